@@ -20,6 +20,9 @@ _ORTHOGONALITY_TOLERANCE = 1e-9
 
 # Up to this size, wrapping by a gather costs little time and compiles faster than padding.
 _GATHER_SIZE = 2**14
+# Up to this size, the butterflies of a level are one small matrix product with their gathered
+# inputs. That takes about as long as a fused loop, and half the time to compile.
+_PRODUCT_SIZE = 2**12
 
 _FAMILIES = "Use 'haar', 'db1' to 'db38', 'sym2' to 'sym20' or 'coif1' to 'coif17'."
 
@@ -145,6 +148,9 @@ def _split(x: Array, name: str, axis: int) -> Array:
     """Compute band[i] = Σₖ f[k]·x[2i + k − delay] for each filter f, and join the two bands."""
     h, g = _filter_bank(name)
     n, delay = x.shape[axis], len(h) // 2 - 1
+    if x.size <= _PRODUCT_SIZE:
+        places = (2 * np.arange(n // 2) + np.arange(len(h))[:, None] - delay) % n
+        return _butterflies([h, g], x, places, axis, interleave=False)
     if x.size > _GATHER_SIZE:
         x = jnp.pad(x, [(delay, delay) if i == axis else (0, 0) for i in range(x.ndim)], "wrap")
     else:
@@ -157,6 +163,13 @@ def _merge(x: Array, name: str, axis: int) -> Array:
     """Transpose `_split`. The even entries use every other tap, and the odd entries the rest."""
     h, g = _filter_bank(name)
     n, delay, margin = x.shape[axis] // 2, len(h) // 2 - 1, len(h) // 4
+    if x.size <= _PRODUCT_SIZE:
+        shifts = np.arange(-margin, margin + 1)
+        places = (np.arange(n) + shifts[:, None]) % n
+        # The zeros stand for the taps past either end.
+        used = np.arange(2)[:, None] + delay - 2 * shifts + 1
+        taps = np.hstack([np.pad(f, 1)[used] for f in (h, g)])
+        return _butterflies(taps, x, np.vstack([places, places + n]), axis, interleave=True)
     bands = [_wrap(band, margin, axis) for band in jnp.split(x, 2, axis)]
 
     def phase(parity: int) -> Array:
@@ -166,6 +179,14 @@ def _merge(x: Array, name: str, axis: int) -> Array:
         return _weighted_sum([f[k] for f in (h, g) for k in ks], windows)
 
     return jnp.stack([phase(0), phase(1)], axis + 1).reshape(x.shape)
+
+
+def _butterflies(taps: Any, x: Array, places: np.ndarray, axis: int, interleave: bool) -> Array:
+    """Apply two rows of taps to each column of `places` along `axis`, and join the two results."""
+    x = jnp.moveaxis(x, axis, 0)
+    inputs = x.at[places.astype(np.int32)].get(mode="promise_in_bounds")
+    pair = jnp.tensordot(np.asarray(taps, x.dtype), inputs, 1, precision="highest")
+    return jnp.moveaxis((pair.swapaxes(0, 1) if interleave else pair).reshape(x.shape), 0, axis)
 
 
 def _wrap(x: Array, margin: int, axis: int) -> Array:
