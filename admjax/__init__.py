@@ -1,9 +1,9 @@
 """Sparse recovery in JAX, by the alternating direction method of Yang and Zhang."""
 
 from admjax import learned, operators, transforms
-from admjax.methods.accelerated import Accelerated
-from admjax.methods.dadm import DADM
-from admjax.methods.padm import PADM
+from admjax.methods.accelerated.method import Accelerated
+from admjax.methods.paper.dadm import DADM
+from admjax.methods.paper.padm import PADM
 from admjax.models import basis_pursuit, bpdn, l1l1, lasso, lasso_path, solve
 from admjax.problem.fidelities import Absolute, Ball, Exact, Squares
 from admjax.problem.groups import GroupL2

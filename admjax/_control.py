@@ -5,9 +5,21 @@ from typing import Any, TypeVar
 
 import jax
 import jax.numpy as jnp
-from jax import Array
+import numpy as np
+
+from admjax._pytree import is_concrete
 
 T = TypeVar("T")
+
+
+def is_plain(tree: Any) -> bool:
+    """Tell whether what is computed from `tree` can be read. Under `jit`, no result can."""
+    return is_concrete(tree) and is_concrete(_nothing())
+
+
+@jax.jit
+def _nothing() -> Any:
+    return jnp.zeros(0)
 
 
 def uniform(carry: T) -> T:
@@ -26,14 +38,16 @@ def while_loop(condition: Callable[[T], Any], body: Callable[[T], T], carry: T) 
     return jax.lax.while_loop(condition, lambda now: uniform(body(now)), uniform(carry))
 
 
-def when(condition: Array, update: Callable[[T], T], value: T) -> T:
+def when(condition: Any, update: Callable[[T], T], value: T) -> T:
     """Return `update(value)` if `condition` holds, else `value`.
 
     Under `vmap`, `lax.cond` always runs its branch. A loop of at most one trip runs it only if
-    some member of the batch needs it.
+    some member of the batch needs it. Python decides a condition that is NumPy's or its own.
     """
+    if isinstance(condition, bool | np.bool_):
+        return update(value) if condition else value
 
-    def once(carry: tuple[Array, T]) -> tuple[Array, T]:
+    def once(carry: tuple[Any, T]) -> tuple[Any, T]:
         return jnp.zeros_like(carry[0]), update(carry[1])
 
     return while_loop(lambda carry: carry[0], once, (condition, value))[1]

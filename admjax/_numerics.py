@@ -1,9 +1,18 @@
 """Arithmetic that stays finite, in value and in derivative, where a norm or a divisor is zero."""
 
+import functools
+from typing import Any
+
 import jax
 import jax.numpy as jnp
 from jax import Array
 from jax.typing import ArrayLike
+
+# XLA's CPU backend hands a sum of this many entries to a library, and compiles nothing for it.
+LONG_SUM = 4096
+
+# For helpers that are used dozens of times in a program: each is traced once for a shape.
+traced_once = functools.partial(jax.jit, inline=True)
 
 
 def epsilon(x: Array) -> float:
@@ -23,11 +32,15 @@ def real_product(a: Array, b: Array) -> Array:
     return a.real * b.real
 
 
+@traced_once
 def inner(a: Array, b: Array) -> Array:
     """Re(a*b), over all entries."""
-    return jnp.sum(real_product(a, b))
+    # Before a long sum, XLA would write out each real and imaginary part with a kernel of its own.
+    both = jnp.iscomplexobj(a) and jnp.iscomplexobj(b)
+    return jnp.sum((a.conj() * b).real if both else real_product(a, b))
 
 
+@traced_once
 def root(square: Array) -> Array:
     """The square root, with slope 0 at 0."""
     zero = square == 0
@@ -44,6 +57,25 @@ def norm(x: Array) -> Array:
     return root(inner(x, x))
 
 
+def norms(*arrays: Array) -> list[Array]:
+    """The 2-norms of arrays of one shape. Short ones share a pass, and so a compiled kernel."""
+    if arrays[0].size >= LONG_SUM:
+        return [norm(a) for a in arrays]
+    return [root(total) for total in _sums(*(real_product(a, a).ravel() for a in arrays))]
+
+
+@jax.custom_jvp
+def _sums(*terms: Array) -> tuple[Array, ...]:
+    zeros = tuple(term.dtype.type(0) for term in terms)
+    return tuple(jax.lax.reduce(terms, zeros, lambda a, b: tuple(map(jax.lax.add, a, b)), (0,)))
+
+
+@_sums.defjvp
+def _(terms: tuple[Array, ...], moves: tuple[Array, ...]) -> tuple[Any, Any]:
+    return _sums(*terms), tuple(jnp.sum(move) for move in moves)
+
+
+@traced_once
 def ratio(numerator: ArrayLike, denominator: ArrayLike, otherwise: ArrayLike = 0.0) -> Array:
     """Divide, giving `otherwise` where the denominator is zero."""
     zero = jnp.equal(denominator, 0)

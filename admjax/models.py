@@ -6,14 +6,14 @@ import jax
 
 from admjax._inputs import as_real
 from admjax._pytree import replace
-from admjax.methods.accelerated import Accelerated
+from admjax.methods.accelerated.method import Accelerated
 from admjax.methods.base import Method
 from admjax.problem.fidelities import Absolute, Ball, Exact, Fidelity, Squares
 from admjax.problem.l1 import L1
 from admjax.problem.model import Problem
 from admjax.problem.regularizer import Regularizer
-from admjax.solver.batch import solve_batch
 from admjax.solver.call import call
+from admjax.solver.driver import solve_members
 from admjax.solver.path import solve_path
 from admjax.solver.solution import Solution
 
@@ -58,7 +58,7 @@ def solve(
     [0.0, 1.5]
     """
     problem = Problem(A, b, regularizer, fidelity)
-    return call(solve_batch, problem, method, tol, max_iter, stop, init, progress)
+    return call(solve_members, problem, method, tol, max_iter, stop, init, progress)
 
 
 def basis_pursuit(A: Any, b: Any, **options: Any) -> Solution:

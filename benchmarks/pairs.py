@@ -66,7 +66,7 @@ class Result(NamedTuple):
     @property
     def passed(self) -> bool:
         """Whether all is well."""
-        return self.converged and self.objective_error < 1e-5 and self.derivative_error < 1e-3
+        return self.converged and self.objective_error < 1e-6 and self.derivative_error < 1e-3
 
 
 def check(name: str, model: str) -> Result:

@@ -52,6 +52,16 @@ def compilations():
     open_.clear()
 
 
+@contextlib.contextmanager
+def in_32_bits():
+    """JAX as users get it."""
+    jax.config.update("jax_enable_x64", False)
+    try:
+        yield
+    finally:
+        jax.config.update("jax_enable_x64", True)
+
+
 def counted(matrix):
     """An operator for `matrix`, and the list that gains an entry at each of its uses."""
     calls = []

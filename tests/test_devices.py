@@ -12,6 +12,7 @@ import jax.numpy as jnp
 import numpy as np
 import optax
 import pytest
+from helpers import in_32_bits
 
 import admjax
 from admjax import learned
@@ -76,10 +77,7 @@ def training_step(A, b):
 def test_lowering_for_accelerators(function, platform):
     shapes = [jax.ShapeDtypeStruct(shape, np.float32) for shape in ((8, 16), (3, 8))]
     flat = jax.jit(lambda A, b: jax.tree.leaves(function(A, b)))
-    jax.config.update("jax_enable_x64", False)
-    try:
+    with in_32_bits():
         text = jax.export.export(flat, platforms=[platform])(*shapes).mlir_module()
-    finally:
-        jax.config.update("jax_enable_x64", True)
     assert not re.search(r"custom_call @\S*callback|stablehlo\.send", text)
     assert "f64" not in text

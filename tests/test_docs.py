@@ -1,10 +1,11 @@
-"""The Python in the README and the manual runs, a page at a time. Public names have examples."""
+"""The Python in the README and the manual runs in 32-bit. Public names have examples."""
 
 import inspect
 import re
 from pathlib import Path
 
 import pytest
+from helpers import in_32_bits
 
 import admjax
 
@@ -19,8 +20,9 @@ PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
 def test_examples_run(page, tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
     names = {"__name__": __name__}
-    for block in BLOCK.findall(page.read_text("utf-8")):
-        exec(compile(block, page.name, "exec"), names)
+    with in_32_bits():
+        for block in BLOCK.findall(page.read_text("utf-8")):
+            exec(compile(block, page.name, "exec"), names)
 
 
 def test_links_lead_somewhere():

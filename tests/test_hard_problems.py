@@ -1,16 +1,14 @@
-"""Problems that make first-order solvers stop early, and a slice of the random sweep."""
+"""Problems that make first-order solvers stop early."""
+
+from dataclasses import replace
 
 import numpy as np
 import pytest
 from helpers import assert_optimal
-from hypothesis import given, settings
-from hypothesis import strategies as st
 
 import admjax
-from admjax import Status
 from admjax import operators as ops
-from benchmarks import hard_problems, sweep
-from benchmarks.random_problems import Kind
+from benchmarks import hard_problems
 
 PURSUITS = dict(hard_problems.basis_pursuits())
 CEILINGS = {
@@ -32,6 +30,14 @@ def test_hard_basis_pursuits_match_highs(name):
     assert case.objective(solution.x) == pytest.approx(case.objective(case.highs()), rel=1e-6)
 
 
+@pytest.mark.parametrize("name", ["blocks", "no sparse answer"])
+def test_hard_basis_pursuits_converge_in_32_bits(name):
+    case = replace(PURSUITS[name], A=np.float32(PURSUITS[name].A), b=np.float32(PURSUITS[name].b))
+    solution = case.solve()
+    assert_optimal(case, solution, tol=1e-4)
+    assert solution.iterations <= CEILINGS[name]
+
+
 @pytest.mark.parametrize("name", REGRESSIONS)
 def test_regressions_in_raw_units(name):
     solution = REGRESSIONS[name].solve()
@@ -50,21 +56,3 @@ def test_a_tiny_entry_does_not_stall_32_bits(linearised):
         solution = admjax.basis_pursuit(K, A @ x)
         assert solution.converged
         assert solution.iterations <= 250
-
-
-@pytest.mark.parametrize(
-    "kind",
-    [
-        Kind("basis_pursuit", "factorized", (90, 32), "real", True, 64),
-        Kind("bpdn", "convolution", (40, 40), "complex", False, 64),
-        Kind("lasso", "linearised", (12, 40), "nonneg x", True, 64),
-        Kind("l1l1", "sparse", (12, 40), "real", False, 32),
-    ],
-    ids=lambda kind: kind.model,
-)
-@settings(max_examples=20, derandomize=True, deadline=None, database=None)
-@given(seed=st.integers(0, 2**31))
-def test_converged_is_never_false(kind, seed):
-    result = sweep.check(kind, (0, seed))
-    assert not result.false
-    assert result.status == Status.CONVERGED or kind.bits == 32

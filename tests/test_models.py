@@ -103,7 +103,7 @@ def test_operator_calls_counts_every_use():
 
 
 def test_new_values_do_not_recompile():
-    make("lasso").solve()
+    admjax.lasso(make("lasso").A, make("lasso").b, 1e-6)  # It needs the finish too.
     other = make("lasso", seed=1)
     with compilations() as seen:
         admjax.lasso(other.A, other.b, 1, tol=1e-3, max_iter=500)

@@ -369,3 +369,16 @@ def test_dadm_stops_on_the_gap_of_the_model_and_not_of_its_augmented_form():
     assert max(np.max((GENERAL.conj().T @ y).real / WEIGHTS), NU * abs(y).max()) <= 1 + 1e-12
     primal = WEIGHTS @ x + norm(GENERAL @ x - case.b, 1) / NU
     assert_allclose(primal, np.vdot(case.b, y).real, rtol=tol)
+
+
+@both_methods
+def test_the_gap_stops_a_cold_start_and_a_warm_one_sooner(method):
+    A, b, *model = LASSO.arguments()
+    optimum = lasso_objective(LASSO, transcribed(DADM, LASSO, 2000)[-1].x)
+    nearby = admjax.solve(A, 1.001 * b, *model, method=method())
+    cold, warm = (admjax.solve(A, b, *model, method=method(), init=i) for i in (None, nearby))
+    for sol in cold, warm:
+        assert sol.converged
+        assert -1e-12 <= 1 - optimum / lasso_objective(LASSO, sol.x) <= sol.gap <= 1e-6
+    assert 0 < warm.iterations < cold.iterations
+    assert admjax.solve(A, b, *model, method=method(), init=warm).iterations == 0

@@ -35,7 +35,7 @@ def test_tv_with_an_exact_step_in_three_dimensions(blur, is_complex):
     optimum = minimise(penalty, np.asarray(A.matrix()) @ x - b.ravel(), "lasso", 0.5, [])
     assert solution.converged
     assert solution.iterations <= 600
-    assert float(solution.objective) == pytest.approx(optimum, rel=1e-5)
+    assert float(solution.objective) == pytest.approx(optimum, rel=1e-6)
 
 
 def test_robust_pca_converges_in_32_bits():

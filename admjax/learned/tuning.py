@@ -14,7 +14,7 @@ from admjax.learned import descent, examples
 from admjax.learned._checks import as_count
 from admjax.learned.loss import nmse_db
 from admjax.learned.parameters import Params
-from admjax.methods.dadm import DADM
+from admjax.methods.paper.dadm import DADM
 from admjax.operators import Operator, as_operator
 from admjax.problem.fidelities import Exact, Fidelity
 from admjax.problem.l1 import L1

@@ -24,32 +24,39 @@ def affordable(m: int, n: int) -> bool:
     return min(m, n) <= MAX_SHORT_SIDE and m * n <= MAX_ENTRIES
 
 
-def decompose(matrix: Array) -> tuple[Array, Array, Array]:
+def decompose(matrix: Array, quick: bool = False) -> tuple[Array, Array, Array]:
     """Return Q = U*, B = ΣV* and Σ², for the thin decomposition `matrix` = UΣV*.
 
     Singular values at the level of rounding become exactly zero. Singular vectors have no
     derivative where values repeat, so Σ² is held constant and Q only follows the range. The
     derivative of B is then that of Q @ matrix.
+
+    With `quick`, a wide matrix gets one pass, which is enough if its values are `resolved`.
     """
     m, n = matrix.shape
     frozen = jax.lax.stop_gradient(matrix)
     if m <= n:
-        Q, B, values = _wide(frozen)
+        Q, B, values = _wide(frozen, quick)
     else:
         V, s, Q = _refine(_adjoint(frozen), *_gram_eigenpairs(_adjoint(frozen)))
         B, values = s[:, None] * _adjoint(V), s**2
     return follow(matrix, Q, B, values)
 
 
-def _wide(X: Array) -> tuple[Array, Array, Array]:
+def resolved(values: Array) -> Array:
+    """Tell whether one pass has found these ascending eigenvalues of a Gram matrix accurately."""
+    return values[0] > epsilon(values) ** 0.5 * values[-1]
+
+
+def _wide(X: Array, quick: bool) -> tuple[Array, Array, Array]:
     values, U = _gram_eigenpairs(X)
 
     def refined(_: tuple[Array, Array, Array]) -> tuple[Array, Array, Array]:
         left, s, right = _refine(X, values, U)
         return _adjoint(left), s[:, None] * right, s**2
 
-    inexact = values[0] <= epsilon(X) ** 0.5 * values[-1]
-    return when(inexact, refined, (_adjoint(U), matmul(_adjoint(U), X), values))
+    factors = _adjoint(U), matmul(_adjoint(U), X), values
+    return factors if quick else when(~resolved(values), refined, factors)
 
 
 def _refine(X: Array, values: Array, U: Array) -> tuple[Array, Array, Array]:

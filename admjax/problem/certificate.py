@@ -1,139 +1,204 @@
-"""How far a point is from optimal, and whether any point can be feasible.
+"""How far a point is from optimal, as a sum of Fenchel–Young gaps.
 
-Any dual feasible y gives a lower bound on the optimum, whatever method produced it. Nothing here
-relies on A having orthonormal rows, or on the method having converged.
+For h(x) + g(Wx) + F(r), with r = b − Ax and z = A*y − W*v, the objective exceeds the optimum by
+at most
+
+    [h(x) + h*(z) − ⟨z, x⟩] + [g(Wx) + g*(v) − ⟨v, Wx⟩] + [F(r) + F*(y) − ⟨y, r⟩].
+
+No term is negative, and each is small near the answer. This holds whatever method gave the point.
 """
 
+from typing import Any, NamedTuple
+
+import jax
 import jax.numpy as jnp
 from jax import Array
 
-from admjax._control import when
-from admjax._numerics import epsilon, inner, magnitude, norm, ratio, root, shrink
-from admjax._pytree import pytree
-from admjax.problem.model import Point, Problem
+from admjax._numerics import epsilon, inner, norm, ratio, root
+from admjax.problem.model import Point, Problem, Start
 from admjax.problem.scaling import over, times
 
-# A residual or a difference this many roundings from zero is zero.
-ROUNDINGS = 8
+# Two products that round differently are compared, and this many times their difference allowed.
+MARGIN = 1.25
+# What adding up the terms can lose, in roundings of the objective.
+SUMS = 4
 # The price of a violated constraint is estimated from y. This covers y's distance from the optimum.
+# For an equation that price is far from tight. For a ball, where r points along y, it is exact.
 PRICE_MARGIN = 1.25
-# Constraints cannot be met if they need an x this power of 1/eps larger than any seen: 4e8 in
-# 64-bit and 6e3 in 32-bit. Rounding in the proof itself allows no more.
-FAR_EXPONENT = 0.55
+BALL_MARGIN = 3.0
+# A v within this share of its ball comes from a point that is near the answer.
+JUST_OUTSIDE = 0.02
+# Removing a dual infeasibility costs about this share of its price, so an estimate charges no more.
+REPAIRED = 0.1
 
 
-@pytree
-class Certificate:
-    """The quality of a point. All but `objective` and `dual_scale` are relative.
+class Evidence(NamedTuple):
+    """The vectors that the gap is made of. `Wx` and `v` are None without a transform."""
 
-    `error` is the largest of the gap and the primal and dual infeasibilities. `rounding` is the
-    part of the gap that only more precision can remove. y / `dual_scale` gives the lower bound.
+    x: Array
+    r: Array
+    y: Array
+    z: Array
+    Wx: Array | None
+    v: Array | None
+
+
+class Certificate(NamedTuple):
+    """The quality of a point. `penalty` is the regularizer's part of `objective`.
+
+    `rounding` is the part of `gap` that only more precision can remove. y / `scale` is feasible.
     """
 
     objective: Array
+    penalty: Array
     gap: Array
     infeasibility: Array
-    error: Array
     rounding: Array
-    dual_scale: Array
+    scale: Array
+
+    @property
+    def error(self) -> Array:
+        """What `tol` is compared with. At a gap of 1, it still falls with the infeasibility."""
+        error = jnp.maximum(self.gap, self.infeasibility) * (1 + self.infeasibility)
+        return jnp.where(jnp.isnan(error), jnp.inf, error)
 
 
-def certify(problem: Problem, point: Point, reach: Array) -> Certificate:
-    """Bound the error of `point`. `reach` is a typical size of x, for when x is still near zero."""
-    b, fidelity, W = problem.b, problem.fidelity, problem.transform
-    x, y, r = point.x, point.y, problem.b - point.Ax
-    eps, columns = epsilon(b), problem.scaling.columns
-
-    penalty, z = problem.regularizer.value(x), point.Aty
-    vanished = penalty == 0
-    if W is not None and problem.analysis is not None and point.v is not None:
-        Wx = W.apply(x)
-        penalty, z = penalty + problem.analysis.value(Wx), z - W.adjoint(point.v)
-        noise = ROUNDINGS * eps * times(norm(x), problem.scaling.transform_norm)
-        vanished &= (penalty == 0) | (norm(Wx) <= noise)
-    misfit = fidelity.value(r)
-    objective = penalty + misfit
-    # No objective is negative, so one of zero is as near to optimal as it is to feasible.
-    vanished &= (misfit == 0) | (norm(r) <= ROUNDINGS * eps * norm(b))
-
-    size = jnp.maximum(norm(over(x, columns)), reach)
-    scale, conjugate, outside = _dual_point(problem, point, z, size)
-    bound = inner(b, y) / scale - fidelity.conjugate(y / scale) - conjugate
-    above, dual_infeasibility = objective - bound, jnp.zeros_like(objective)
-    if outside is not None:
-        above += jnp.abs(inner(outside, x))
-        typical = jnp.maximum(norm(times(point.Aty, columns)) / scale, ratio(objective, size))
-        dual_infeasibility = ratio(norm(times(outside, columns)), typical)
-
-    excess = shrink(r, jnp.minimum(fidelity.radius(), norm(r)), norm(r))
-    below = PRICE_MARGIN * _price(problem, point, excess)
-    rounding = eps * (objective + inner(magnitude(b), magnitude(y)) / scale)
-    unit = jnp.maximum(objective, bound)
-    infeasibility = ratio(norm(excess), norm(b), norm(excess))
-    gap = jnp.where(vanished, infeasibility, ratio(jnp.maximum(above, below) + rounding, unit))
-    error = jnp.maximum(jnp.maximum(gap, infeasibility), jnp.where(vanished, 0, dual_infeasibility))
-    error = jnp.where(jnp.isnan(error), jnp.inf, error)
-    return Certificate(objective, gap, infeasibility, error, ratio(rounding, unit, eps), scale)
+def at_hand(problem: Problem, point: Point) -> Evidence:
+    """Take a method's word for its products. That is good for an estimate, and no more."""
+    x, r, W = point.x, problem.b - point.Ax, problem.transform
+    if W is None or point.v is None:
+        return Evidence(x, r, point.y, point.Aty, None, None)
+    return Evidence(x, r, point.y, point.Aty - W.adjoint(point.v), W.apply(x), point.v)
 
 
-def _dual_point(
-    problem: Problem, point: Point, z: Array, size: Array
-) -> tuple[Array, Array | float, Array | None]:
-    """Return y's divisor, the regularizer's conjugate at z, and what is left of z outside it."""
-    h, scaling = problem.regularizer, problem.scaling
-    least = jnp.maximum(problem.fidelity.dual_norm(point.y), 1)
-    strict = h._definite and (scaling.spectrum is None or scaling.spectrum.values.ndim == 0)
-    strict &= scaling.columns is None
-    # Dividing y to cure a rounding error on a tiny weight would give away the whole bound.
-    dual_norm = h.dual_norm(z if strict else shrink(z, _noise(problem, point)))
-    if dual_norm is None:
-        step = ratio(size, norm(z), 1.0)
-        near = h.prox(point.x + step * z / least, step)
-        outside = (near - point.x) / step
-        return least, inner(z / least - outside, near) - h.value(near), outside
-    scale = jnp.maximum(dual_norm, least)
-    return scale, 0.0, None if strict else z / scale - h.prox_dual(z / scale, 1.0)
+def measure(problem: Problem, pair: Start) -> tuple[Evidence, Evidence]:
+    """Return evidence from fresh products, and a sample of its rounding. It uses A four times.
 
-
-def _noise(problem: Problem, point: Point) -> Array:
-    """The rounding error in an entry of A*y."""
-    scaling = problem.scaling
-    level = jnp.max(magnitude(times(point.Aty, scaling.columns)))
-    if scaling.norm is not None:
-        level += scaling.norm * norm(over(point.y, scaling.rows)) / point.y.size**0.5
-    return over(ROUNDINGS * epsilon(level) * level, scaling.columns)
-
-
-def _price(problem: Problem, point: Point, excess: Array) -> Array:
-    """Bound Re(y*·excess): how far violating the constraint can take x below the optimum."""
-    scaling = problem.scaling
-    scaled = times(excess, scaling.rows)
-    price = norm(over(point.y, scaling.rows)) * norm(scaled)
-    if (spectrum := scaling.spectrum) is None or spectrum.values.ndim == 0:
-        return price
-    # For ill-conditioned rows the same bound is far tighter as ‖A*y‖·‖A⁺·excess‖.
-    inverse = ratio(1, root(spectrum.values))
-
-    def whitened(_: Array) -> Array:
-        distance = norm(spectrum.rotation.apply(scaled) * inverse)
-        return norm(times(point.Aty, scaling.columns)) * distance
-
-    return when(jnp.equal(problem.fidelity.radius(), 0), whitened, price)
-
-
-def proves_infeasible(
-    problem: Problem, now: Point, before: Point, reach: Array, tol: Array
-) -> Array:
-    """Tell whether no x meets the constraint to `tol`·‖b‖.
-
-    By Farkas' lemma: along the direction d in which y runs off, every such x needs Re(x*A*d) to
-    reach a margin, and the part of A*d that x can follow is too small to get there.
+    Three times the input rounds differently, so a second product shows how much this operator
+    rounds at this point, whatever cancels inside it.
     """
-    b, columns = problem.b, problem.scaling.columns
-    allowed = problem.fidelity.radius() + jnp.maximum(tol, 100 * epsilon(b)) * norm(b)
-    d = now.y - before.y
-    margin = inner(b, d) - allowed * norm(d)
-    usable = norm(times(problem.regularizer._recede(now.Aty - before.Aty), columns))
-    usable += epsilon(b) * norm(times(now.Aty, columns))
-    far = epsilon(b) ** -FAR_EXPONENT * jnp.maximum(norm(over(now.x, columns)), reach)
-    return (now.unreachable > allowed) | (margin > far * usable)
+    A, W, x, y, v = problem.A, problem.transform, pair.x, pair.y, pair.v
+    assert y is not None
+
+    def products(x: Array, y: Array, v: Array | None, relief: Any) -> tuple[Array, Array, Any]:
+        if W is None or v is None:
+            return A.apply(x), A.adjoint(y), None
+        return A.apply(x), A.adjoint(y) - W.adjoint(v), W.apply(relief)
+
+    # Tripling a pedestal would round it, though differences of x as it stands are exact.
+    given = x, y, v, None if W is None else x - problem.ignores_constants() * jnp.mean(x)
+    three = 3 + problem.zero(()).real  # As a constant, the compiler could cancel it.
+    Ax, z, Wx = once = products(*given)
+    thrice = products(*jax.tree.map(lambda a: three * a, given))
+    dr, dz, dWx = jax.tree.map(lambda a, b: MARGIN / 3 * (b - 3 * a), once, thrice)
+    # The user gets the signal, whose coefficients in a basis are x only to rounding.
+    dx = 0 * x + (0 if problem.basis is None else epsilon(x) * norm(x) / x.size**0.5)
+    dy, dv = jax.tree.map(jnp.zeros_like, (y, v))
+    return Evidence(x, problem.b - Ax, y, z, Wx, v), Evidence(dx, dr, dy, dz, dWx, dv)
+
+
+def certify(
+    problem: Problem, at: Evidence, reach: Array, noise: Evidence | None = None
+) -> Certificate:
+    """Bound the error, widened by `noise`. `reach` is a typical size of x, for an x near zero."""
+    values = _penalties(problem, at)
+    penalty, misfit = sum(values[1:], values[0]), problem.fidelity.value(at.r)
+    objective, size = penalty + misfit, norm(at.r)
+    excess = jnp.maximum(size - problem.fidelity.radius(), 0)
+    vanished, rounding = (misfit == 0) & (excess == 0), SUMS * epsilon(size) * objective
+
+    if noise is None:
+        repairable = problem.regularizer.dual_radius() is not None
+        above, scale = _fenchel_young(problem, at, values, reach, REPAIRED if repairable else 1)
+    else:
+
+        def shifted(sign: Array) -> tuple[Array, Array]:
+            moved = jax.tree.map(lambda a, error: a + sign * error, at, noise)
+            return _fenchel_young(problem, moved._replace(x=at.x, Wx=at.Wx), values, reach)
+
+        gaps, scales = jax.vmap(shifted)(jnp.array([0, 1, -1], size.dtype))
+        above, scale = gaps[0], scales[0]
+        rounding += jnp.max(gaps) - above
+        if problem.basis is not None or problem.transform is not None:
+            rounding += sum(_penalties(problem, noise))
+        vanished |= size <= norm(noise.r)
+
+    margin = jnp.where(problem.fidelity.radius() > 0, BALL_MARGIN, PRICE_MARGIN)
+    below = margin * ratio(excess, size) * _price(problem, at)
+    infeasibility = ratio(excess, norm(problem.b), excess)
+    # No objective is negative. So the gap is at most 1, and an objective of zero is optimal.
+    gap = jnp.minimum(ratio(jnp.maximum(above, below) + rounding, objective, 1.0), 1)
+    gap = jnp.where(vanished & (penalty == 0), 0, gap)
+    return Certificate(objective, penalty, gap, infeasibility, ratio(rounding, objective), scale)
+
+
+def _penalties(problem: Problem, at: Evidence) -> list[Array]:
+    terms = (problem.regularizer, at.x), (problem.analysis, at.Wx)
+    return [f.value(a) for f, a in terms if f is not None and a is not None]
+
+
+def _fenchel_young(
+    problem: Problem, at: Evidence, values: list[Array], reach: Array, share: float = 1
+) -> tuple[Array, Array]:
+    """Return the sum of the gaps, and the divisor of y and v that makes it finite."""
+    h, g, F = problem.regularizer, problem.analysis, problem.fidelity
+    dual_norm, columns = h.dual_norm(at.z), problem.scaling.columns
+    scale = jnp.maximum(F.dual_norm(at.y), 1 if dual_norm is None else jnp.maximum(dual_norm, 1))
+    total = jnp.zeros_like(scale)
+    if g is not None and at.v is not None and at.Wx is not None:
+        # Dividing charges every entry of v for its worst. If that is only just outside the ball,
+        # clipping charges each for itself: its excess times W(x* − x), for which Wx stands in.
+        worst, inside = g.dual_norm(at.v / scale), g.prox_dual(at.v / scale, 1.0)
+        price = norm(at.v / scale - inside) * norm(at.Wx)
+        if worst is not None:
+            clips = (worst <= 1 + JUST_OUTSIDE) & (price < (worst - 1) * values[1])
+            more = jnp.where(clips, 1, jnp.maximum(worst, 1))
+            inside, scale = jnp.where(clips, inside, at.v / (scale * more)), scale * more
+            price = jnp.where(clips, price, 0)
+        total = jnp.abs(values[1] - inner(inside, at.Wx)) + price
+    total, z = total + F.fenchel_gap(at.r, at.y * (1 / scale)), at.z * (1 / scale)
+
+    radius = h.dual_radius()
+    if isinstance(radius, float) and radius > 0:
+        return total + jnp.abs(values[0] - inner(z, at.x)), scale
+    # What no divisor brings inside costs its product with x* − x, for which x's size stands in.
+    size = jnp.maximum(norm(over(at.x, columns)), reach)
+    if dual_norm is None:  # h* is known only at the subgradients that a prox gives.
+        step = ratio(size, norm(z), 1.0)
+        near = h.prox(at.x + step * z, step)
+        inside = z - (near - at.x) / step
+        total += jnp.abs(values[0] - h.value(near) - inner(inside, at.x - near))
+    else:
+        inside = h.prox_dual(z, 1.0)
+        total += jnp.abs(values[0] - inner(inside, at.x))
+    return total + share * size * norm(times(z - inside, columns)), scale
+
+
+def _price(problem: Problem, at: Evidence) -> Array:
+    """Bound Re(y*·r): how far violating a constraint by r can take x below the optimum."""
+    scaling = problem.scaling
+    scaled = times(at.r, scaling.rows)
+    price = norm(over(at.y, scaling.rows)) * norm(scaled)
+    if (spectrum := scaling.spectrum) is None or not (
+        spectrum.values.ndim and problem.fidelity.constrains
+    ):
+        return price
+    # For ill-conditioned rows the same bound is far tighter as ‖A*y‖·‖A⁺r‖.
+    Aty = at.z if (W := problem.transform) is None or at.v is None else at.z + W.adjoint(at.v)
+    distance = norm(spectrum.rotation.apply(scaled) * ratio(1, root(spectrum.values)))
+    whitened = norm(times(Aty, scaling.columns)) * distance
+    return jnp.where(problem.fidelity.radius() == 0, whitened, price)
+
+
+def optimality_residual(problem: Problem, point: Point, z: Array) -> Array:
+    """The paper's measure: the largest of the primal residual, the dual residual and the gap."""
+    b, fidelity, y = problem.b, problem.fidelity, point.y
+    r = fidelity.implied_residual(y, b - point.Ax)
+    primal = problem.regularizer.value(point.x) + fidelity.value(r)
+    dual = inner(b, y) - fidelity.conjugate(y)
+    residuals = [
+        ratio(norm(point.Ax + r - b), norm(b)),
+        norm(point.Aty - z) / b.size**0.5,
+        ratio(jnp.abs(dual - primal), primal, jnp.inf),
+    ]
+    return jnp.max(jnp.stack(residuals))

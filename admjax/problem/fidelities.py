@@ -31,6 +31,8 @@ class Fidelity(Convex):
 
     #: Whether F depends on ‖r‖₂ alone, so that `solve_dual` works in any orthonormal basis.
     isotropic: bool = True
+    #: Whether F is a constraint for every value of its parameter, and not a charge.
+    constrains: bool = False
 
     def value(self, x: Array) -> Array:
         return jnp.zeros((), x.real.dtype)
@@ -38,6 +40,11 @@ class Fidelity(Convex):
     def conjugate(self, y: Array) -> Array:
         """F*(y), for a y whose `dual_norm` is at most 1."""
         return jnp.zeros((), y.real.dtype)
+
+    def fenchel_gap(self, r: Array, y: Array) -> Array:
+        """F(r) + F*(y) − Re(y*r), for such a y. Where r is not allowed, its size."""
+        conjugate = self.conjugate(y)
+        return jnp.abs(self.value(r) + conjugate - inner(y, r)) + epsilon(r) * conjugate
 
     def charge(self, r: Array, y: Array) -> Array:
         """A function that moves with the parameter as the optimum does, at its r and y."""
@@ -77,6 +84,7 @@ class Exact(Fidelity):
     """
 
     separable = True
+    constrains = True
 
     def prox(self, x: Array, step: Step) -> Array:
         return jnp.zeros_like(x)
@@ -106,6 +114,8 @@ class Ball(Fidelity):
     """
 
     delta: Array
+
+    constrains = True
 
     def __init__(self, delta: Any) -> None:
         assign(self, delta=as_real("delta", delta))
@@ -194,6 +204,10 @@ class Squares(Fidelity):
     def conjugate(self, y: Array) -> Array:
         return inner(y, self.mu * y) / 2
 
+    def fenchel_gap(self, r: Array, y: Array) -> Array:
+        miss = r - self.mu * y
+        return jnp.abs(inner(miss, jnp.where(self.mu > 0, miss * ratio(0.5, self.mu), y)))
+
     def radius(self) -> Array:
         return jnp.where(self.mu > 0, jnp.inf, self.mu)
 
@@ -235,6 +249,9 @@ class Absolute(Fidelity):
 
     def prox_dual(self, z: Array, step: Step) -> Array:
         return jnp.where(self.nu > 0, clip(z, ratio(1, self.nu)), z)
+
+    def fenchel_gap(self, r: Array, y: Array) -> Array:
+        return jnp.abs(jnp.sum(magnitude(r) * ratio(1, self.nu) - real_product(y, r)))
 
     def charge(self, r: Array, y: Array) -> Array:
         return self.value(r)

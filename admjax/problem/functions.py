@@ -33,7 +33,7 @@ class Convex:
 
 @pytree
 class Rescaled(Convex):
-    """x ↦ f(scale·x), for a separable f."""
+    """x ↦ f(scale·x), for an f that lets its entries take the steps that `scale` gives them."""
 
     function: Convex
     scale: Array

@@ -70,6 +70,8 @@ class GroupL2(Regularizer):
 
     def prox(self, x: Array, step: Step) -> Array:
         norms = self._norms(x)
+        if jnp.ndim(step):
+            return shrink(x, step * self.dual_radius(), self._spread(norms))
         return x * self._spread(shrink(jnp.ones_like(norms), step * self._w, norms))
 
     def prox_dual(self, z: Array, step: Step) -> Array:
@@ -78,6 +80,16 @@ class GroupL2(Regularizer):
 
     def dual_norm(self, z: Array) -> Array:
         return jnp.max(ratio(self._norms(z), self._w))
+
+    def dual_radius(self) -> Array | float:
+        if self.weights is None:
+            return 1.0
+        count = self.weights.shape if self.axis is not None else self.num_groups
+        return self._spread(jnp.broadcast_to(self.weights, count))
+
+    def share_steps(self, values: Array) -> Array:
+        means = ratio(self._norms(root(values)), self._norms(jnp.ones_like(values))) ** 2
+        return jnp.where(self.dual_radius() == 0, values, self._spread(means))
 
     def faults(self) -> dict[str, Array]:
         found = {} if self.weights is None else negative_or_not_finite("weights", self.weights)
@@ -103,10 +115,6 @@ class GroupL2(Regularizer):
     @property
     def _w(self) -> Array | float:
         return 1.0 if self.weights is None else self.weights
-
-    @property
-    def _definite(self) -> bool:
-        return self.weights is None
 
 
 def _number_groups(groups: Any, weights: Any) -> tuple[Any, int]:

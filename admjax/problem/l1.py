@@ -68,17 +68,13 @@ class L1(Regularizer):
     def faults(self) -> dict[str, Array]:
         return {} if self.weights is None else negative_or_not_finite("weights", self.weights)
 
-    def _recede(self, z: Array) -> Array:
-        return jnp.maximum(z, 0) if self.nonneg else z
+    def dual_radius(self) -> Array | float:
+        return self._w
+
+    @property
+    def permutation_invariant(self) -> bool:  # type: ignore[override]
+        return self.weights is None
 
     @property
     def _w(self) -> Array | float:
         return 1.0 if self.weights is None else self.weights
-
-    @property
-    def _definite(self) -> bool:
-        return self.weights is None
-
-    @property
-    def _symmetric(self) -> bool:
-        return self.weights is None

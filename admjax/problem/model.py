@@ -84,6 +84,20 @@ class Problem:
         zero = 0 * jnp.abs(jax.lax.stop_gradient(self.b).ravel()[0])
         return jnp.full(self.A.in_shape if shape is None else shape, zero, self.b.dtype)
 
+    def admit(self, x: Array) -> Array:
+        """The nearest x that meets the regularizer's constraints: its prox with next to no step."""
+        return self.regularizer.prox(x, float(jnp.finfo(x.dtype).tiny) ** 0.75)
+
+    @property
+    def unconstrained(self) -> bool:
+        """Whether x itself meets no penalty and no constraint, as when all is charged on W @ x."""
+        return isinstance(self.regularizer, Cone) and not self.regularizer.nonneg
+
+    def ignores_constants(self) -> Array:
+        """Whether `transform` takes a constant to exactly zero, as differences do."""
+        assert self.transform is not None
+        return jnp.all(self.transform.apply(self.zero() + 1) == 0)
+
     def direct(self) -> Convex:
         """h, when the objective is written h(x) + Σ f(K x) in the scaled variable."""
         columns = self.scaling.columns
@@ -109,23 +123,24 @@ class Problem:
         v = None if self.transform is None else duals[1]
         return Point(x, self.A.apply(x), y, self.A.adjoint(y), v)
 
-    def operator_faults(self) -> dict[str, Array]:
-        """Complaints about the operators and the regularizer, which a batch shares."""
+    def operator_faults(self, entries: bool = True) -> dict[str, Array]:
+        """Complaints about the operators and the regularizer, which a batch shares.
+
+        Without `entries`, A is not searched for NaN and Inf, which any product with it shows.
+        """
         reports = [f.faults() for f in (self.regularizer, self.analysis) if f is not None]
         # The basis comes first, since A has been composed with it.
         for name, K in (("basis", self.basis), ("basis", self.transform), ("A", self.A)):
             if K is not None:
-                reports += [_not_finite(name, K), K.faults()]
-                reports += [] if K.trusted else [probe(K, self.b.dtype)]
+                reports += [not_finite(name, K)] if entries or K is self.transform else []
+                reports += [K.faults()] if K.trusted else [K.faults(), probe(K, self.b.dtype)]
         return merge_faults(reports)
 
     def data_faults(self) -> dict[str, Array]:
         """Complaints about b and the fidelity's parameter."""
-        energy = jnp.sum(jnp.abs(self.b) ** 2)
-        limits = jnp.finfo(energy.dtype)
-        extreme = jnp.isinf(energy) | (energy < limits.tiny / limits.eps) & jnp.any(self.b != 0)
-        message = f"`b` is too large or too small to square in {energy.dtype}. Rescale it."
-        return _not_finite("b", self.b) | self.fidelity.faults() | {message: extreme}
+        peak = jnp.max(jnp.abs(self.b))
+        finite = {"`b` holds NaN or Inf. Replace or remove those entries.": ~jnp.isfinite(peak)}
+        return finite | self.fidelity.faults() | out_of_range("`b`", peak)
 
     def probe_calls(self) -> int:
         """The uses of A that `operator_faults` takes."""
@@ -144,10 +159,9 @@ class Start:
 
 @pytree
 class Point:
-    """A candidate answer, with the products that its certificate needs.
+    """A candidate answer, with the products from which its error is estimated.
 
-    x meets the regularizer's constraints. v is the dual variable of `analysis`, inside its dual
-    ball. `unreachable` is a lower bound on ‖Ax − b‖ over all x, where the method knows one.
+    x meets the regularizer's constraints. v is the dual variable of `analysis`, inside its ball.
     """
 
     x: Array
@@ -155,13 +169,21 @@ class Point:
     y: Array
     Aty: Array
     v: Array | None = None
-    unreachable: Array | float = 0.0
 
 
-def _not_finite(name: str, data: Any) -> dict[str, Array]:
+def not_finite(name: str, data: Any) -> dict[str, Array]:
+    """The complaint about a pytree that must hold finite numbers."""
     leaves = [leaf for leaf in jax.tree.leaves(data) if jnp.issubdtype(leaf.dtype, jnp.inexact)]
     finite = jnp.all(jnp.array([jnp.isfinite(leaf).all() for leaf in leaves], bool))
     return {f"`{name}` holds NaN or Inf. Replace or remove those entries.": ~finite}
+
+
+def out_of_range(what: str, size: Array) -> dict[str, Array]:
+    """The complaint about a size whose square, or that of its rounding, cannot be held."""
+    limits = jnp.finfo(size.dtype)
+    least = float(limits.tiny / limits.eps) ** 0.5
+    message = f"{what} is too large or too small to square in {size.dtype}. Rescale the data."
+    return {message: ~((size == 0) | (size >= least) & (size <= 100 / least))}
 
 
 def check_kind(name: str, value: Any, kind: type, example: str) -> None:

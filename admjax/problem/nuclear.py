@@ -68,15 +68,8 @@ class Nuclear(Regularizer):
     def dual_norm(self, z: Array) -> Array:
         return jnp.linalg.eigvalsh(_hermitian(z))[-1] if self.psd else jnp.linalg.svdvals(z)[0]
 
-    def _recede(self, z: Array) -> Array:
-        return self.prox(z, 0.0) if self.psd else z
-
-    def _blur(self, x: Array) -> Array:
-        return ROUNDINGS / 2 * epsilon(x) * norm(x)
-
-    @property
-    def _definite(self) -> bool:
-        return True
+    def dual_radius(self) -> float:
+        return jnp.inf  # No entry is free, and none has a bound of its own.
 
 
 def _hermitian(x: Array) -> Array:

@@ -43,6 +43,8 @@ class Regularizer(Convex):
 
     #: Whether x is real, even if A and b are complex.
     real: bool = False
+    #: Whether the order of the entries is known to make no difference.
+    permutation_invariant: bool = False
 
     def dual_norm(self, z: Array) -> Array | None:
         """For a norm: the dual norm of z, over the directions in which it is finite.
@@ -55,32 +57,19 @@ class Regularizer(Convex):
         """Check that x may have this shape, and split into functions with a simple prox."""
         return Parts(self)
 
-    def _project(self, x: Array) -> Array:
-        """The nearest point of the domain: the prox with next to no step."""
-        return self.prox(x, float(jnp.finfo(x.dtype).tiny) ** 0.75)
+    def share_steps(self, values: Array) -> Array | None:
+        """Average `values` over the entries that must take the same step in `prox`.
 
-    def _recede(self, z: Array) -> Array:
-        """The part of z along which x may grow without leaving the domain, or more."""
-        return z
+        It lets columns be scaled. None, the default unless `separable`, is for a single step.
+        """
+        return values if self.separable else None
 
-    def _blur(self, x: Array) -> Array | float:
-        """The rounding error of a prox that mixes all the entries of x, in the dual norm."""
-        return 0.0
+    def dual_radius(self) -> Array | float | None:
+        """For a norm: the weight of each entry, which bounds that entry of z. 0 marks a free one.
 
-    @property
-    def _definite(self) -> bool:
-        """Whether dividing by `dual_norm` is known to leave nothing outside the dual ball."""
-        return False
-
-    @property
-    def _symmetric(self) -> bool:
-        """Whether the order of the entries is known to make no difference."""
-        return False
-
-    @property
-    def _vanishes(self) -> bool:
-        """Whether it is zero everywhere, with no constraint."""
-        return False
+        It lets the certificate remove what dividing by `dual_norm` leaves. None is for unknown.
+        """
+        return None
 
 
 @pytree
@@ -103,12 +92,8 @@ class Cone(Regularizer):
     def dual_norm(self, z: Array) -> Array:
         return self.value(z)
 
-    def _recede(self, z: Array) -> Array:
-        return self.prox(z, 0.0)
-
-    @property
-    def _vanishes(self) -> bool:
-        return not self.nonneg
+    def dual_radius(self) -> float:
+        return 0.0
 
 
 @pytree
@@ -116,10 +101,6 @@ class RealPart(Regularizer):
     """A regularizer of real x, inside a complex problem: the imaginary part must be zero."""
 
     function: Regularizer
-
-    @property
-    def separable(self) -> bool:  # type: ignore[override]
-        return self.function.separable
 
     def value(self, x: Array) -> Array:
         return self.function.value(x.real)
@@ -136,16 +117,15 @@ class RealPart(Regularizer):
     def faults(self) -> dict[str, Array]:
         return self.function.faults()
 
-    def _recede(self, z: Array) -> Array:
-        return self.function._recede(z.real)
+    def dual_radius(self) -> Array | float | None:
+        return self.function.dual_radius()
+
+    def share_steps(self, values: Array) -> Array | None:
+        return self.function.share_steps(values)
 
     @property
-    def _definite(self) -> bool:
-        return self.function._definite
-
-    @property
-    def _symmetric(self) -> bool:
-        return self.function._symmetric
+    def permutation_invariant(self) -> bool:  # type: ignore[override]
+        return self.function.permutation_invariant
 
 
 def through_basis(

@@ -1,12 +1,15 @@
 """What is worked out about A before a solve: its row and column scales, and its spectrum."""
 
+import functools
+from typing import Any
+
 import jax
 import jax.numpy as jnp
 from jax import Array
 
 from admjax._control import when
 from admjax._numerics import epsilon, ratio
-from admjax._pytree import pytree, replace, static
+from admjax._pytree import is_concrete, pytree, replace, static
 from admjax.operators import Diagonal, Operator, svd
 from admjax.operators._arrays import like
 from admjax.operators.base import RowSpectrum
@@ -62,32 +65,47 @@ def is_small(A: Operator) -> bool:
     return A.shape[0] * A.shape[1] <= SMALL_ENTRIES
 
 
-def survey(A: Operator, b: Array, *, rows: bool, columns: bool, factorize: bool) -> Scaling:
-    """Scale the rows and columns where that is allowed, and diagonalise A A* if that is cheap."""
-    if factorize and A.stored and (A.factorized or svd.affordable(*A.shape)):
-        return _from_matrix(A, b, rows, columns)
-    if (factorize or A.row_gain() is not None) and (spectrum := A.row_spectrum()) is not None:
-        return _from_spectrum(spectrum, b)
-    return (_from_matrix if factorize and is_small(A) else _from_products)(A, b, rows, columns)
+def survey(problem: Any, factorize: bool) -> Scaling:
+    """Scale the rows and columns where that is allowed, and diagonalise A A* if that is cheap.
+
+    A plain call compiles the careful decomposition only for a matrix that needs it.
+    """
+    if is_concrete(problem):
+        scaling, enough = _survey(problem, factorize, quick=True)
+        if enough is None or (is_concrete(enough) and enough):
+            return scaling
+    return _survey(problem, factorize, quick=False)[0]
+
+
+@functools.partial(jax.jit, static_argnames=("factorize", "quick"))
+def _survey(problem: Any, factorize: bool, quick: bool) -> tuple[Scaling, Array | None]:
+    A, W, b = problem.A, problem.transform, problem.b
+    stored, enough = factorize and A.stored and (A.factorized or svd.affordable(*A.shape)), None
+    if not stored and (factorize or A.row_gain() is not None) and (known := A.row_spectrum()):
+        scaling = _from_spectrum(known, b)
+    elif stored or (factorize and is_small(A)):
+        quick &= A.shape[0] <= A.shape[1] and not A.factorized
+        scaling = _from_matrix(problem, quick)
+        enough = svd.resolved(scaling.spectrum.values) if quick and scaling.spectrum else None
+    else:
+        scaling = Scaling() if (squared := A.squared()) is None else _equilibrate(problem, squared)
+        norm, calls = estimate_norm(scaling.scale(A), b.dtype)
+        scaling = replace(scaling, norm=norm, calls=calls)
+    transform_norm = None if W is None else estimate_norm(W, b.dtype)[0]
+    return replace(scaling, transform_norm=transform_norm), enough
 
 
 def _from_spectrum(spectrum: RowSpectrum, b: Array) -> Scaling:
     values = like(spectrum.values, b)
-    largest = jnp.max(values)
-    values = jnp.where(values > (4 * epsilon(b)) ** 2 * largest, values, 0)
-    return Scaling(spectrum=replace(spectrum, values=values), norm=jnp.sqrt(largest))
+    top = jnp.max(values)
+    values = jnp.where(values > (4 * epsilon(b)) ** 2 * top, values, 0)
+    return Scaling(spectrum=replace(spectrum, values=values), norm=jnp.sqrt(top))
 
 
-def _from_products(A: Operator, b: Array, rows: bool, columns: bool) -> Scaling:
-    squared = A.squared()
-    scaling = Scaling() if squared is None else _equilibrate(A, squared, b, rows, columns)
-    norm, calls = estimate_norm(scaling.scale(A), b.dtype)
-    return replace(scaling, norm=norm, calls=calls)
-
-
-def _from_matrix(A: Operator, b: Array, rows: bool, columns: bool) -> Scaling:
+def _from_matrix(problem: Any, quick: bool) -> Scaling:
+    A, b = problem.A, problem.b
     matrix = like(A.matrix(), b)
-    scaling = _equilibrate(A, Dense(matrix).squared(), b, rows, columns)
+    scaling = _equilibrate(problem, Dense(matrix).squared())
     matrix = scaling.scale_matrix(matrix)
     if A.factorized and (known := A.row_spectrum()) is not None:
         factors = known.rotation.matrix(), known.rotated.matrix(), known.values
@@ -96,7 +114,7 @@ def _from_matrix(A: Operator, b: Array, rows: bool, columns: bool) -> Scaling:
         frozen = jax.lax.stop_gradient(matrix)
         Q, B, values = svd.follow(matrix, *when(changed, lambda _: svd.decompose(frozen), kept))
     else:
-        Q, B, values = svd.decompose(matrix)
+        Q, B, values = svd.decompose(matrix, quick)
     rotation = Dense(Q) @ Flatten(A.out_shape)
     # A user's function is still called for every product: its copy only serves to rotate it.
     rotated = Dense(B) @ Flatten(A.in_shape) if A.trusted else rotation @ scaling.scale(A)
@@ -109,29 +127,31 @@ def copy_calls(A: Operator) -> int:
     return 0 if A.stored or A.squared() is not None else min(A.shape)
 
 
-def _equilibrate(A: Operator, squared: Operator, b: Array, rows: bool, columns: bool) -> Scaling:
-    squared = jax.lax.stop_gradient(squared)
-    row_scale = jnp.ones(squared.out_shape, b.real.dtype)
-    column_scale = jnp.ones(squared.in_shape, b.real.dtype)
+def _equilibrate(problem: Any, squared: Operator) -> Scaling:
+    A, squared = problem.A, jax.lax.stop_gradient(squared)
+    share, real = jax.lax.stop_gradient(problem.regularizer).share_steps, problem.b.real.dtype
+    row_scale, column_scale = jnp.ones(A.out_shape, real), jnp.ones(A.in_shape, real)
+    # A row at the level of rounding must not become a constraint. So short a column is just units.
+    rows, eps = problem.fidelity.separable, epsilon(problem.b)
+    columns = problem.transform is None and share(column_scale) is not None
     for _ in range(PASSES if rows and columns else 1):
         if columns:
-            column_scale = _balance(squared.adjoint(row_scale**2))
+            energy = squared.adjoint(row_scale.reshape(squared.out_shape) ** 2)
+            column_scale = _balance(share(energy.reshape(A.in_shape)), eps**2)
         if rows:
-            row_scale = _balance(squared.apply(column_scale**2))
-    return Scaling(
-        rows=row_scale.reshape(A.out_shape) if rows else None,
-        columns=column_scale.reshape(A.in_shape) if columns else None,
-    )
+            energy = squared.apply(column_scale.reshape(squared.in_shape) ** 2)
+            row_scale = _balance(energy.reshape(A.out_shape), 4 * eps)
+    return Scaling(row_scale if rows else None, column_scale if columns else None)
 
 
-def _balance(energy: Array) -> Array:
+def _balance(energy: Array, negligible: float) -> Array:
     """Scales that bring norms near their geometric mean, or ones if all are near it already.
 
-    Powers of two add no rounding, and have no derivative to account for.
+    A norm up to `negligible` times the largest is left alone. Powers of two add no rounding,
+    and have no derivative to account for.
     """
-    present = energy > (4 * epsilon(energy)) ** 2 * jnp.max(energy)
+    present = energy > negligible**2 * jnp.max(energy)
     bits = jnp.log2(jnp.where(present, energy, 1)) / 2
-    shift = jnp.where(
-        present, jnp.round(ratio(jnp.sum(bits), jnp.sum(present, dtype=bits.dtype)) - bits), 0
-    )
+    mean = ratio(jnp.sum(bits), jnp.sum(present, dtype=bits.dtype))
+    shift = jnp.where(present, jnp.round(mean - bits), 0)
     return jnp.where(jnp.max(jnp.abs(shift)) > 1, jnp.exp2(shift), 1)

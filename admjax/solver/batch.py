@@ -1,10 +1,11 @@
-"""Solve a batch without letting its slow members hold up the rest.
+"""Take a batch through a stage without letting its slow members hold up the rest.
 
-A vmapped loop steps every member until the slowest ends. Here a block of steps is taken on a chunk
-of the members that are still running, and the last few are finished one at a time.
+A vmapped loop steps every member until the slowest ends. Here a stage works on a chunk of the
+members that need it, and the last few are stepped one at a time.
 """
 
 import math
+from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import jax
@@ -16,10 +17,8 @@ from admjax._pytree import replace
 from admjax.methods.base import BLOCK, Method
 from admjax.problem.fidelities import Fidelity
 from admjax.problem.model import Problem, Start
-from admjax.solver import loop, progress
-from admjax.solver.loop import Run
-from admjax.solver.monitor import Stopping
-from admjax.solver.solution import Solution
+from admjax.solver import iterate, progress
+from admjax.solver.run import ALONE, ITERATE, Run, Stopping
 
 # On a CPU, a chunk's vectors should stay in cache, and a dense product needs this many to be quick.
 CHUNK_ENTRIES = 2**14
@@ -27,6 +26,8 @@ DENSE_CHUNK = 64
 # A step of a whole chunk costs about as much as this share of its members, stepped one by one.
 CPU_TAIL_SHARE = 1 / 5
 ACCELERATOR_TAIL_SHARE = 1 / 64
+# So few members get this many more blocks in a chunk, which usually saves compiling their own loop.
+GRACE_BLOCKS = 4
 
 
 class Members(NamedTuple):
@@ -41,72 +42,113 @@ class Members(NamedTuple):
         return replace(shared, b=self.b, fidelity=self.fidelity)
 
 
-def solve_batch(
-    shared: Problem, method: Method, stopping: Stopping, members: Members, shape: tuple[int, ...]
-) -> Solution:
-    """Solve every member. Each device's share is scheduled apart, so none has to be gathered."""
-    count = math.prod(shape)
-    shares = (
-        1 if jax.sharding.get_abstract_mesh().manual_axes else math.gcd(count, jax.device_count())
-    )
-    if shares == 1:
-        return _solve_share(shared, method, stopping, members)
-    split = jax.tree.map(lambda a: a.reshape(shares, -1, *a.shape[1:]), members)
-    solved = jax.vmap(lambda share: _solve_share(shared, method, stopping, share))(split)
-    return jax.tree.map(lambda a: a.reshape(count, *a.shape[2:]), solved)
+def batch_shape(problem: Problem) -> tuple[int, ...]:
+    """The leading axes of b, broadcast against the fidelity's parameter."""
+    of_b = problem.b.shape[: problem.b.ndim - len(problem.A.out_shape)]
+    shapes = [leaf.shape for leaf in jax.tree.leaves(problem.fidelity)]
+    try:
+        return jnp.broadcast_shapes(of_b, *shapes)
+    except ValueError:
+        (name,) = vars(problem.fidelity)
+        raise ValueError(
+            f"`{name}` has shape {shapes[0]}, but b is a batch of shape {of_b}. "
+            "Pass one value, or one for each member of the batch."
+        ) from None
 
 
-def _solve_share(shared: Problem, method: Method, stopping: Stopping, members: Members) -> Solution:
-    count = len(members.b)
-    chunk, tail = _chunking(shared, count)
+def members(problem: Problem, start: Start | None) -> Members:
+    """Broadcast what differs within the batch, and flatten the batch to one axis."""
+    batch, A, W = batch_shape(problem), problem.A, problem.transform
 
-    def chunkable(runs: Run) -> Array:
-        return runs.iterating & (runs.monitor.iterations + BLOCK <= stopping.max_iter)
+    def spread(tree: Any, shape: tuple[int, ...]) -> Any:
+        flat = (math.prod(batch), *shape)
+        return jax.tree.map(lambda a: jnp.broadcast_to(a, batch + shape).reshape(flat), tree)
 
-    def update(runs: Run, index: Array, work: Any) -> Run:
-        member, run = jax.tree.map(lambda a: a.at[index].get(mode="clip"), (members, runs))
-        runs = jax.tree.map(
-            lambda a, new: a.at[index].set(new, mode="drop"), runs, work(member, run)
-        )
-        if stopping.progress:
-            progress.report(jnp.sum(~runs.running), jnp.max(runs.monitor.certificate.error))
-        return runs
+    if start is not None:
+        v = None if W is None else spread(start.v, W.out_shape)
+        x = spread(start.x, (problem.basis or A).in_shape)
+        start = Start(x, spread(start.y, A.out_shape), v, spread(start.penalty, ()))
+    return Members(spread(problem.b, A.out_shape), spread(problem.fidelity, ()), start)
+
+
+def by_device(work: Callable[[Members, Run], Run], problem: Problem, runs: Run) -> Run:
+    """Do `work` on each device's share of the batch apart, so that none has to be gathered."""
+    everyone, manual = members(problem, None), jax.sharding.get_abstract_mesh().manual_axes
+    if (shares := 1 if manual else math.gcd(len(everyone.b), jax.device_count())) == 1:
+        return work(everyone, runs)
+    split = jax.tree.map(lambda a: a.reshape(shares, -1, *a.shape[1:]), (everyone, runs))
+    return jax.tree.map(lambda a: a.reshape(-1, *a.shape[2:]), jax.vmap(work)(*split))
+
+
+def in_turn(
+    work: Callable[[Members, Run], Run],
+    due: Callable[[Run], Array],
+    size: int,
+    some: Members,
+    runs: Run,
+) -> Run:
+    """Do `work` on one member until none is `due`, or on `size` members at once."""
+
+    def turn(runs: Run) -> Run:
+        if size == 1:
+            return _update(work, jnp.argmax(due(runs)), some, runs)
+        return _update(jax.vmap(work), _first(due(runs), size), some, runs)
+
+    return while_loop(lambda runs: jnp.any(due(runs)), turn, runs)
+
+
+def iterate_together(
+    shared: Problem, method: Method, stopping: Stopping, some: Members, runs: Run
+) -> Run:
+    """Step chunks of members until only stragglers are left, and mark those to go on `ALONE`."""
+    count = len(some.b)
+    chunk, tail = chunking(shared, count)
+
+    def due(runs: Run) -> Array:
+        return (runs.stage == ITERATE) & (runs.iterations + BLOCK <= stopping.max_iter)
 
     def advance(member: Members, run: Run) -> Run:
-        return loop.advance(member.problem(shared), method, stopping, run, BLOCK)
+        return iterate.advance(member.problem(shared), method, stopping, run, BLOCK)
 
-    def advance_chunk(runs: Run) -> Run:
-        (index,) = jnp.nonzero(chunkable(runs), size=chunk, fill_value=count)
+    def turn(carry: tuple[Run, Array]) -> tuple[Run, Array]:
+        runs, grace = carry
+        index, few = _first(due(runs), chunk), jnp.sum(due(runs)) <= tail
 
-        def all_go_on(theirs: Run) -> Array:
+        def until_one_ends(theirs: Members, now: Run) -> Run:
+            def again(carry: tuple[Run, Array]) -> tuple[Run, Array]:
+                now = jax.vmap(advance)(theirs, carry[0])
+                return now, ~few & jnp.all(due(now) | (index == count))
+
             # Under `vmap` this also runs for a share that has ended, whose chunk is all padding.
-            return jnp.all(chunkable(theirs) | (index == count)) & (index[0] < count)
+            return while_loop(lambda carry: carry[1], again, (now, index[0] < count))[0]
 
-        def until_one_ends(some: Members, theirs: Run) -> Run:
-            return while_loop(all_go_on, lambda now: jax.vmap(advance)(some, now), theirs)
+        runs = _update(until_one_ends, index, some, runs)
+        if stopping.progress:
+            progress.report(jnp.sum(runs.stage != ITERATE), jnp.max(runs.error))
+        return runs, grace - few
 
-        return update(runs, index, until_one_ends)
-
-    def complete(member: Members, run: Run) -> Run:
-        return loop.complete(member.problem(shared), method, stopping, run, bar=False)
-
-    def complete_one(runs: Run) -> Run:
-        return update(runs, jnp.argmax(runs.running), complete)
-
-    runs = jax.vmap(lambda m: loop.begin(m.problem(shared), method, stopping, m.start))(members)
-    if chunk > tail:
-        runs = while_loop(lambda runs: jnp.sum(chunkable(runs)) > tail, advance_chunk, runs)
-    if count:
-        runs = while_loop(lambda runs: jnp.any(runs.running), complete_one, runs)
-    return jax.vmap(lambda m, run: loop.conclude(m.problem(shared), method, stopping, run))(
-        members, runs
-    )
+    aside = {name: getattr(runs, name) for name in ("offset", "findings")}
+    first = replace(runs, **dict.fromkeys(aside)), jnp.int32(GRACE_BLOCKS)
+    stepped, _ = while_loop(lambda c: jnp.any(due(c[0])) & (c[1] > 0), turn, first)
+    stage = jnp.where(stepped.stage == ITERATE, ALONE, stepped.stage)
+    return stepped.update(stage=stage, **aside)
 
 
-def _chunking(problem: Problem, count: int) -> tuple[int, int]:
+def chunking(problem: Problem, count: int) -> tuple[int, int]:
     """The members in a chunk, and the number that is left to be finished one at a time."""
     if jax.default_backend() != "cpu":
         return count, max(1, int(ACCELERATOR_TAIL_SHARE * count))
     chunk = max(CHUNK_ENTRIES // sum(problem.A.shape), DENSE_CHUNK if problem.A.stored else 1)
     chunk = min(chunk, count)
     return chunk, max(1, int(CPU_TAIL_SHARE * min(chunk, DENSE_CHUNK)))
+
+
+def _first(due: Array, size: int) -> Array:
+    """The places of the first `size` members that are due, padded with one past the end."""
+    places = jnp.where(due, jax.lax.iota(jnp.int32, len(due)), len(due))
+    return jax.lax.sort(places)[:size]
+
+
+def _update(work: Callable[[Members, Run], Run], index: Array, some: Members, runs: Run) -> Run:
+    theirs = jax.tree.map(lambda a: a.at[index].get(mode="clip"), (some, runs))
+    return jax.tree.map(lambda a, new: a.at[index].set(new, mode="drop"), runs, work(*theirs))

@@ -13,14 +13,13 @@ from admjax._inputs import as_numbers, as_real, cast, in_precision
 from admjax._pytree import is_concrete
 from admjax.methods.base import Method
 from admjax.problem.model import Problem, Start, check_kind
-from admjax.solver import driver
-from admjax.solver.monitor import Stopping
+from admjax.solver import differentiable, driver
+from admjax.solver.batch import batch_shape
+from admjax.solver.run import Stopping
 from admjax.solver.solution import ConvergenceWarning, Solution, Status, advice, outcome
 
 DEFAULT_TOL = {32: 1e-4, 64: 1e-6}
 RULES = ("gap", "change", "residual")
-
-_solve_compiled = jax.jit(driver.solve, static_argnums=4)
 
 
 def call(
@@ -36,7 +35,7 @@ def call(
     """Solve `problem` with the keywords of `admjax.solve`."""
     stopping = _read_stopping(problem, tol, max_iter, stop, progress)
     arguments = problem, _read_method(problem, method), stopping, _read_start(problem, init)
-    solution = _solve_compiled(*arguments, schedule)
+    solution = differentiable.solve(*arguments, schedule)
     _report(solution, arguments)
     return solution
 
@@ -76,7 +75,7 @@ def _read_start(problem: Problem, init: Any) -> Start | None:
     """Take a start from an earlier solution or a guess of x."""
     if init is None:
         return None
-    A, W, dtype, batch = problem.A, problem.transform, problem.b.dtype, driver.batch_shape(problem)
+    A, W, dtype, batch = problem.A, problem.transform, problem.b.dtype, batch_shape(problem)
 
     def fitted(array: Any, shape: tuple[int, ...]) -> Any:
         extra = -1 if array is None else array.ndim - len(shape)
@@ -98,8 +97,8 @@ def _read_start(problem: Problem, init: Any) -> Start | None:
         )
     if not isinstance(init, Solution) or (y := fitted(init.y, A.out_shape)) is None:
         return Start(x)
-    penalty = None if init._penalty is None else cast(init._penalty, jnp.finfo(dtype).dtype)
-    return Start(x, y, None if W is None else fitted(init._v, W.out_shape), penalty)
+    penalty = None if init.penalty is None else cast(init.penalty, jnp.finfo(dtype).dtype)
+    return Start(x, y, None if W is None else fitted(init.v, W.out_shape), penalty)
 
 
 def _report(solution: Solution, arguments: tuple[Any, ...]) -> None:
@@ -116,7 +115,7 @@ def _report(solution: Solution, arguments: tuple[Any, ...]) -> None:
 
 
 def _raise_fault(batch: tuple[int, ...], arguments: tuple[Any, ...]) -> None:
-    for message, present in driver.diagnose(*jax.lax.stop_gradient(arguments)).items():
+    for message, present in driver.complaints(*jax.lax.stop_gradient(arguments)).items():
         if (bad := np.flatnonzero(present)).size:
             first = [int(i) for i in np.unravel_index(bad[0], batch)]
             some = (

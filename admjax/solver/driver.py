@@ -1,5 +1,10 @@
-"""A solve as one JAX function: shared set-up, the loop over a batch, and the derivative rule."""
+"""Take a problem or a batch through the stages: prepare, iterate, verify, finish and diagnose.
 
+In a plain call Python chooses the next stage, and one that is not needed is never compiled. Under
+`jit` and `vmap` the same code chooses with `lax.while_loop`.
+"""
+
+import functools
 import math
 from collections import OrderedDict
 from collections.abc import Callable
@@ -7,125 +12,154 @@ from typing import Any
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array
 
-from admjax._control import uniform
-from admjax._pytree import replace
+from admjax._control import when, while_loop
+from admjax._pytree import is_concrete, replace
+from admjax.methods import base
 from admjax.methods.base import Method
+from admjax.problem import free
 from admjax.problem.model import Problem, Start
 from admjax.problem.scaling import Scaling
-from admjax.solver import implicit, loop, progress
-from admjax.solver.batch import Members
-from admjax.solver.implicit import Moving
-from admjax.solver.monitor import Stopping
-from admjax.solver.sharding import automatically
+from admjax.solver import batch, begin, iterate, progress, verify
+from admjax.solver.batch import Members, batch_shape
+from admjax.solver.run import ALONE, DIAGNOSE, DONE, FINISH, ITERATE, REPAIR, VERIFY, Run, Stopping
 from admjax.solver.solution import Solution
 
-Schedule = Callable[[Problem, Method, Stopping, Members, tuple[int, ...]], Solution]
-
-
-def batch_shape(problem: Problem) -> tuple[int, ...]:
-    """The leading axes of b, broadcast against the fidelity's parameter."""
-    of_b = problem.b.shape[: problem.b.ndim - len(problem.A.out_shape)]
-    shapes = [leaf.shape for leaf in jax.tree.leaves(problem.fidelity)]
-    try:
-        return jnp.broadcast_shapes(of_b, *shapes)
-    except ValueError:
-        (name,) = vars(problem.fidelity)
-        raise ValueError(
-            f"`{name}` has shape {shapes[0]}, but b is a batch of shape {of_b}. "
-            "Pass one value, or one for each member of the batch."
-        ) from None
-
-
-def members(problem: Problem, start: Start | None) -> Members:
-    """Broadcast what differs within the batch, and flatten the batch to one axis."""
-    batch, A, W = batch_shape(problem), problem.A, problem.transform
-
-    def spread(tree: Any, shape: tuple[int, ...]) -> Any:
-        flat = (math.prod(batch), *shape)
-        return jax.tree.map(lambda a: jnp.broadcast_to(a, batch + shape).reshape(flat), tree)
-
-    if start is not None:
-        v = None if W is None else spread(start.v, W.out_shape)
-        start = Start(
-            spread(start.x, A.in_shape), spread(start.y, A.out_shape), v, spread(start.penalty, ())
-        )
-    return Members(spread(problem.b, A.out_shape), spread(problem.fidelity, ()), start)
-
-
-def prepare(problem: Problem, method: Method) -> Problem:
-    """Do the set-up that the members share. It needs no more of b than its dtype."""
-    return method.prepare(replace(problem, b=jnp.zeros(problem.A.out_shape, problem.b.dtype)))
+# A solution, and its x in the problem's basis if there is one.
+Solved = tuple[Solution, Array | None]
+Schedule = Callable[[Problem, Method, Stopping, Start | None], Solved]
+Task = tuple[Problem, Method, Stopping]
 
 
 def solve(
     problem: Problem, method: Method, stopping: Stopping, start: Start | None, schedule: Schedule
-) -> Solution:
-    """Solve one problem or a batch, whose members `schedule` works through."""
-
-    def in_basis(problem: Problem, method: Method, stopping: Stopping, start: Any) -> Solution:
-        if start is not None and problem.basis is not None:
-            start = replace(start, x=problem.basis @ start.x)
-        fixed = jax.lax.stop_gradient((problem, method, stopping, start))
-        solution, scaling = _run(*fixed, schedule)
-        moving = _follow(*uniform((replace(problem, scaling=scaling), solution, fixed[2].tol)))
-        solution = replace(solution, **moving)
-        x = solution.x if problem.basis is None else problem.basis.H @ solution.x
-        return replace(solution, x=x.real if problem.real else x)
-
-    return automatically(in_basis, problem, method, stopping, start, axis=len(batch_shape(problem)))
-
-
-def _run(
-    problem: Problem, method: Method, stopping: Stopping, start: Start | None, schedule: Schedule
-) -> tuple[Solution, Scaling]:
-    shared, batch = prepare(problem, method), batch_shape(problem)
-    count = math.prod(batch)
+) -> tuple[Solved, Scaling]:
+    """Prepare what the members share, and let `schedule` work through them."""
+    problem, shape = prepare(problem, method), batch_shape(problem)
     if stopping.progress:
-        progress.show(*((count, "problem") if batch else (stopping.max_iter, "it")))
-    if batch:
-        flat = schedule(shared, method, stopping, members(problem, start), batch)
-        solution = jax.tree.map(lambda a: a.reshape(batch + a.shape[1:]), flat)
-    else:
-        problem = replace(shared, b=problem.b)
-        run = loop.begin(problem, method, stopping, start)
-        run = loop.complete(problem, method, stopping, run, bar=stopping.progress)
-        solution = loop.conclude(problem, method, stopping, run)
+        progress.show(*((math.prod(shape), "problem") if shape else (stopping.max_iter, "it")))
+    solution, _ = solved = schedule(problem, method, stopping, start)
     if stopping.progress:
-        progress.hide(count if batch else solution.iterations, jnp.max(solution.gap))
-    return solution, replace(shared.scaling, spectrum=None)
+        progress.hide(math.prod(shape) if shape else solution.iterations, jnp.max(solution.gap))
+    return solved, replace(problem.scaling, spectrum=None)
 
 
-@jax.custom_jvp
-def _follow(problem: Problem, solution: Solution, tol: Array) -> Moving:
-    """Return fields of `solution` as they are, with the derivative that `problem` gives them."""
-    return {name: getattr(solution, name) for name in implicit.MOVING}
+def prepare(problem: Problem, method: Method) -> Problem:
+    """Do the set-up that the members share. It needs no more of b than its dtype."""
+    if type(method).prepare is Method.prepare and problem.transform is None:
+        return problem
+    shared = replace(problem, b=np.zeros(problem.A.out_shape, problem.b.dtype))
+    shared = (
+        method.prepare(shared) if getattr(method, "staged", False) else _prepare(shared, method)
+    )
+    return replace(shared, b=problem.b, fidelity=problem.fidelity)
 
 
-@_follow.defjvp
-def _(primals: tuple[Any, ...], tangents: tuple[Any, ...]) -> tuple[Moving, Moving]:
-    (problem, solution, tol), change = primals, tangents[0]
-    fields = _follow(*primals)  # So that higher derivatives follow too.
-    solution, batch = replace(solution, **fields), batch_shape(problem)
-    if not batch:
-        return fields, implicit.moves(problem, change, solution, tol)
+def solve_members(
+    problem: Problem, method: Method, stopping: Stopping, start: Start | None
+) -> Solved:
+    """Solve a prepared problem, or every member of its batch."""
+    task, shape = (problem, method, stopping), batch_shape(problem)
+    run = _begin(task, start, has_free := free.may_be_free(problem))
+    plain = is_concrete(run.counts)
+    # A plain call leaves the repair of y out of its main program, unless every verdict needs it.
+    repairs = has_free or not plain
 
-    def one(member: Members, move: Members, solved: Solution) -> Moving:
-        return implicit.moves(member.problem(problem), move.problem(change), solved, tol)
+    def visit(stage: int, run: Run) -> Run:
+        return when((run.next_stages() == stage).any(), lambda run: _visit(task, run, stage), run)
 
-    flat = jax.tree.map(lambda a: a.reshape(-1, *a.shape[len(batch) :]), solution)
-    moves = jax.vmap(one)(members(problem, None), members(change, None), flat)
-    return fields, jax.tree.map(lambda a: a.reshape(batch + a.shape[1:]), moves)
+    def round_(run: Run) -> Run:
+        run = _advance(task, run, repairs)
+        run = run if repairs else visit(REPAIR, run)
+        run = visit(DIAGNOSE, visit(ALONE, run) if shape else run)
+        return run if iterate.patience(*task) == iterate.NEVER else visit(FINISH, run)
+
+    def unfinished(run: Run) -> Any:
+        return (run.next_stages() != DONE).any()
+
+    if 0 not in shape:
+        run = round_(run) if plain else while_loop(unfinished, round_, run)
+    while plain and unfinished(run):
+        run = round_(run)
+    solved = run.solution(base.penalty(method, run.state)), run.findings.coefficients
+    return _unflatten(solved, shape) if len(shape) > 1 else solved
 
 
 @jax.jit
-def diagnose(problem: Problem, method: Method, stopping: Stopping, start: Start | None) -> Any:
+def _prepare(problem: Problem, method: Method) -> Problem:
+    return method.prepare(problem)
+
+
+@functools.partial(jax.jit, static_argnums=2)
+def _begin(task: Task, start: Start | None, has_free: bool) -> Run:
+    problem, method, stopping = task
+    if not batch_shape(problem):
+        return begin.begin(*task, start, has_free)
+    return jax.vmap(lambda m: begin.begin(m.problem(problem), method, stopping, m.start, has_free))(
+        batch.members(problem, start)
+    )
+
+
+@functools.partial(jax.jit, static_argnums=2)
+def _advance(task: Task, run: Run, repairs: bool) -> Run:
+    """Iterate, then verify. They are one program, so that their products share compiled code."""
+    problem, method, stopping = task
+    if not batch_shape(problem):
+        return verify.verify(*task, iterate.iterate(*task, run, stopping.progress), repairs)
+
+    def check(member: Members, run: Run) -> Run:
+        return verify.verify(member.problem(problem), method, stopping, run, repairs)
+
+    def due(runs: Run) -> Array:
+        return (runs.stage == VERIFY) | (runs.stage == REPAIR) & repairs
+
+    def work(some: Members, runs: Run) -> Run:
+        chunk, tail = batch.chunking(problem, len(some.b))
+        if chunk > tail:
+            runs = batch.iterate_together(*task, some, runs)
+        else:
+            runs = runs.update(stage=jnp.where(runs.stage == ITERATE, ALONE, runs.stage))
+        return batch.in_turn(check, due, chunk, some, runs)
+
+    return batch.by_device(work, problem, run)
+
+
+@functools.partial(jax.jit, static_argnums=2)
+def _visit(task: Task, run: Run, stage: int) -> Run:
+    """Take each member that needs it through one of the rarer stages."""
+    problem, method, stopping = task
+
+    def work(member: Members, run: Run) -> Run:
+        own = member.problem(problem), method, stopping
+        if stage == ALONE:
+            return iterate.iterate(*own, run.update(stage=ITERATE), False)
+        if stage == REPAIR:
+            return verify.verify(*own, run, repairs=True)
+        if stage == FINISH:
+            return iterate.finish(*own, run)
+        return verify.diagnose(own[0], stopping, run)
+
+    if not batch_shape(problem):
+        return work(Members(problem.b, problem.fidelity, None), run)
+    in_turn = functools.partial(batch.in_turn, work, lambda runs: runs.stage == stage, 1)
+    return batch.by_device(in_turn, problem, run)
+
+
+@functools.partial(jax.jit, static_argnums=1)
+def _unflatten(tree: Any, shape: tuple[int, ...]) -> Any:
+    return jax.tree.map(lambda a: a.reshape(shape + a.shape[1:]), tree)
+
+
+@jax.jit
+def complaints(problem: Problem, method: Method, stopping: Stopping, start: Start | None) -> Any:
     """Return each complaint about the input, in order, with whether it applies to each member."""
     shared = prepare(problem, method)
 
     def check(member: Members) -> Any:
-        found = loop.faults(member.problem(shared), method, stopping, member.start)
-        return OrderedDict(found)
+        one = member.problem(shared)
+        found = begin.faults(one, method, stopping, member.start, begin.pull_at_zero(one)[2])
+        return OrderedDict(one.operator_faults() | found)
 
-    return jax.vmap(check)(members(problem, start))
+    return jax.vmap(check)(batch.members(problem, start))

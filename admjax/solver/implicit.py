@@ -31,14 +31,14 @@ MAX_INSET = 1e-3
 ACCURACY = 1e-2
 
 # The fields of a `Solution` that have a derivative.
-MOVING = "x", "y", "objective", "_v"
+MOVING = "x", "y", "objective", "v"
 Moving = dict[str, Array | None]
 
 
 def moves(problem: Problem, change: Problem, solution: Solution, tol: Array) -> Moving:
     """Return how x, y, the objective and any v move, as `problem` moves by `change`."""
     scaling = problem.scaling
-    x, duals = over(solution.x, scaling.columns), problem.duals(solution.y, solution._v)
+    x, duals = over(solution.x, scaling.columns), problem.duals(solution.y, solution.v)
     usable = solution.status < Status.INFEASIBLE
     dx, dy, *dv = _solve(problem, change, x, duals, solution, tol)
     dx, dy = times(dx, scaling.columns), -times(dy, scaling.rows)
@@ -50,7 +50,7 @@ def moves(problem: Problem, change: Problem, solution: Solution, tol: Array) -> 
 
 def _envelope(problem: Problem, change: Problem, solution: Solution) -> Array:
     """The optimum moves as the Lagrangian does at fixed x and y, which needs no linear solve."""
-    x, y, v = solution.x, solution.y, solution._v
+    x, y, v = solution.x, solution.y, solution.v
     Wx = None if problem.transform is None else problem.transform.apply(x)
     r = problem.b - problem.A.apply(x)
 

@@ -1,53 +1,67 @@
 """Work along the first axis of a batch, starting each problem from the answer before it."""
 
+from typing import Any
+
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array
 
-from admjax._control import uniform
+from admjax._control import is_plain, uniform
 from admjax._pytree import replace
 from admjax.methods.base import Method
 from admjax.problem.model import Problem, Start
 from admjax.solver import progress
-from admjax.solver.batch import Members, solve_batch
-from admjax.solver.monitor import Stopping
-from admjax.solver.solution import Solution
+from admjax.solver.batch import batch_shape, members
+from admjax.solver.driver import Solved, solve_members
+from admjax.solver.run import Stopping
 
 
-def solve_path(
-    shared: Problem, method: Method, stopping: Stopping, members: Members, shape: tuple[int, ...]
-) -> Solution:
+def solve_path(problem: Problem, method: Method, stopping: Stopping, start: Start | None) -> Solved:
     """Solve from the largest parameter down. The first begins at its own start, or at zero."""
-    stages = jax.tree.map(lambda a: a.reshape(shape[0], -1, *a.shape[1:]), members)
-    (parameter,) = jax.tree.leaves(stages.fidelity)
-    order = jnp.argsort(-parameter[:, 0])
-    stages = jax.tree.map(lambda a: a[order], stages)
-    quiet, width = replace(stopping, progress=False), parameter.shape[1]
+    plain, quiet = is_plain(problem), replace(stopping, progress=False)
+    xp: Any = np if plain else jnp
+    (parameters,), kind = jax.tree.flatten(problem.fidelity)
+    parameters = xp.asarray(parameters).ravel()
+    order, width = xp.argsort(-parameters), int(np.prod(batch_shape(problem)[1:]))
 
-    def solve(carry: tuple[Start, Array], stage: Members) -> tuple[tuple[Start, Array], Solution]:
-        start, done = carry
-        solution = solve_batch(shared, method, quiet, stage._replace(start=start), (width,))
+    def solve(start: Start, stage: tuple[Array, Array]) -> tuple[Start, Solved]:
+        one = replace(problem, fidelity=jax.tree.unflatten(kind, stage[:1]))
+        solution, _ = solved = solve_members(one, method, quiet, start)
         if stopping.progress:
-            progress.report(done + width, jnp.max(solution.gap))
-        penalty = start.penalty if solution._penalty is None else solution._penalty
-        onward = Start(solution.x, solution.y, solution._v, penalty)
-        # An invalid member must not pass its NaN on.
-        return uniform((jax.tree.map(jnp.nan_to_num, onward), done + width)), solution
+            progress.report(stage[1] * width, jnp.max(solution.gap))
+        penalty = start.penalty if solution.penalty is None else solution.penalty
+        return _onward(start, Start(solution.x, solution.y, solution.v, penalty)), solved
 
-    first = _zero_start(shared, stages.b[0])
-    if stages.start is not None:
-        first = replace(first, **{k: a[0] for k, a in vars(stages.start).items() if a is not None})
-    carry = uniform((first, jnp.zeros((), jnp.int32)))
-    _, solved = jax.lax.scan(solve, carry, stages._replace(start=None))
-    return jax.tree.map(lambda a: a[jnp.argsort(order)].reshape(-1, *a.shape[2:]), solved)
+    start, stages = _first(problem, start, order[0]), (parameters[order], xp.arange(len(order)) + 1)
+    if not plain:
+        _, solved = jax.lax.scan(solve, start, stages)
+        return jax.tree.map(lambda a: a[jnp.argsort(order)], solved)
+    found = {}
+    for index, stage in zip(order, zip(*stages, strict=True), strict=True):
+        start, found[index] = solve(start, stage)
+    in_order = (found[index] for index in range(len(order)))
+    return jax.device_put(jax.tree.map(lambda *fields: np.stack(fields), *in_order))
 
 
-def _zero_start(problem: Problem, b: Array) -> Start:
-    """Zeros for each of the rows of b, with a penalty too large for any method to reuse."""
+@jax.jit
+def _onward(before: Start, after: Start) -> Start:
+    """An invalid member must not pass its NaN on."""
+    return uniform(jax.tree.map(lambda a, b: jnp.nan_to_num(b).astype(a.dtype), before, after))
+
+
+@jax.jit
+def _first(problem: Problem, start: Start | None, index: Array) -> Start:
+    """That part of `start`, filled up with zeros and a penalty too large to be reused."""
+    (count, *batch), W, dtype = batch_shape(problem), problem.transform, problem.b.dtype
 
     def zeros(shape: tuple[int, ...]) -> Array:
-        return jnp.zeros((len(b), *shape), b.dtype)
+        return jnp.zeros((*batch, *shape), dtype)
 
-    v = None if problem.transform is None else zeros(problem.transform.out_shape)
-    penalty = zeros(()).real + jnp.finfo(b.dtype).max
-    return Start(zeros(problem.A.in_shape), jnp.zeros_like(b), v, penalty)
+    x, v = zeros((problem.basis or problem.A).in_shape), None if W is None else zeros(W.out_shape)
+    first = Start(x, zeros(problem.A.out_shape), v, zeros(()).real + jnp.finfo(dtype).max)
+    given = {} if start is None else vars(members(problem, start).start)
+    for name, a in given.items():
+        if a is not None:
+            first = replace(first, **{name: a.reshape(count, *getattr(first, name).shape)[index]})
+    return uniform((first, problem.b))[0]

@@ -10,7 +10,19 @@ from typing import Any
 import jax
 from jax.sharding import NamedSharding, PartitionSpec
 
+from admjax._pytree import is_concrete
 from admjax.problem.model import Problem
+
+
+def is_spread(tree: Any) -> bool:
+    """Tell whether any array has been placed on a mesh, or is traced on one with explicit axes."""
+
+    def spread(leaf: jax.Array) -> bool:
+        if is_concrete(leaf) and not isinstance(leaf.sharding, NamedSharding):
+            return leaf.sharding.num_devices > 1
+        return is_concrete(leaf) or bool(jax.typeof(leaf).sharding.mesh.explicit_axes)
+
+    return any(spread(leaf) for leaf in jax.tree.leaves(tree) if isinstance(leaf, jax.Array))
 
 
 def automatically(function: Callable[..., Any], problem: Problem, *others: Any, axis: int) -> Any:

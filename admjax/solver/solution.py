@@ -76,6 +76,7 @@ class Solution:
         infeasibility: How far x is from meeting its constraint, relative to ‖b‖.
         iterations: The steps taken.
         operator_calls: Every use of A or its adjoint, set-up and checks included.
+        v, penalty: For warm starts: the dual variable of W @ x and the last penalty, or None.
 
     >>> sol = admjax.lasso([[1.0, 2.0]], [4.0], mu=2.0)
     >>> print(sol.converged, sol.x.round(2), sol.objective.round(2))
@@ -90,9 +91,8 @@ class Solution:
     infeasibility: Array
     iterations: Array
     operator_calls: Array
-    # For warm starts and derivatives: the dual variable of W @ x, and the last penalty.
-    _v: Array | None = None
-    _penalty: Array | None = None
+    v: Array | None = None
+    penalty: Array | None = None
 
     @property
     def converged(self) -> Array:

@@ -11,12 +11,12 @@ from jax import Array
 from admjax._control import uniform
 from admjax._inputs import in_precision
 from admjax._pytree import replace
-from admjax.methods.base import BLOCK, Method
+from admjax.methods.base import BLOCK, Method, move, signal
 from admjax.problem.fidelities import Fidelity
 from admjax.problem.model import Problem
 from admjax.problem.regularizer import Regularizer
 from admjax.solver import driver
-from admjax.solver.batch import Members
+from admjax.solver.batch import Members, batch_shape, members
 from admjax.solver.sharding import automatically
 
 
@@ -59,7 +59,7 @@ def unroll(
 @functools.partial(jax.jit, static_argnums=(2, 3))
 def _unroll(problem: Problem, method: Method, num_steps: int, checkpoint: bool) -> Array:
     scan = functools.partial(_scan, num_steps=num_steps, checkpoint=checkpoint)
-    return automatically(scan, problem, method, axis=1 + len(driver.batch_shape(problem)))
+    return automatically(scan, problem, method, axis=1 + len(batch_shape(problem)))
 
 
 def _scan(problem: Problem, method: Method, num_steps: int, checkpoint: bool) -> Array:
@@ -77,8 +77,7 @@ def _scan(problem: Problem, method: Method, num_steps: int, checkpoint: bool) ->
 
         def step(before: Any, method: Method) -> tuple[Any, Any]:
             after = uniform(method.step(one, before))
-            move = jax.tree.map(jnp.subtract, method.position(after), method.position(before))
-            return after, (one.signal(method.signal(one, after)), move)
+            return after, (one.signal(signal(method, one, after)), move(method, before, after))
 
         def block(state: Any, methods: Method) -> tuple[Any, Array]:
             state, (xs, moves) = jax.lax.scan(step, state, methods, length=BLOCK)
@@ -90,7 +89,7 @@ def _scan(problem: Problem, method: Method, num_steps: int, checkpoint: bool) ->
         )
         return xs.reshape(-1, *xs.shape[2:])[:num_steps]
 
-    if not (batch := driver.batch_shape(problem)):
+    if not (batch := batch_shape(problem)):
         return iterates(Members(problem.b, problem.fidelity, None))
-    xs = jax.vmap(iterates, out_axes=1)(driver.members(problem, None))
+    xs = jax.vmap(iterates, out_axes=1)(members(problem, None))
     return xs.reshape(num_steps, *batch, *xs.shape[2:])

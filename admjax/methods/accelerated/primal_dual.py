@@ -10,9 +10,9 @@ from jax import Array
 
 from admjax._numerics import epsilon, inner, norm, ratio
 from admjax._pytree import pytree, replace
+from admjax.methods.accelerated.metric import Metric, choose_metric
+from admjax.methods.accelerated.penalty import blurred, rebalanced, typical_threshold
 from admjax.methods.base import Costs
-from admjax.methods.metric import Metric, choose_metric
-from admjax.methods.penalty import MAX_FACTOR, rebalanced, typical_threshold
 from admjax.operators import Diagonal, Identity, Operator
 from admjax.problem.functions import Convex, Misfit
 from admjax.problem.model import Point, Problem, Start
@@ -31,7 +31,7 @@ class State:
     """`u` is x and the λᵢ, and `answer` is the same before relaxation, inside all domains.
 
     `anchor` is `answer` at the last rebalancing, and `stiffness` is M's size along the last move.
-    `most` is a ceiling on the penalties.
+    `force` is about A*y, where the step is linearised.
     """
 
     u: list[Array]
@@ -40,7 +40,7 @@ class State:
     rho: Array
     first_rho: Array
     stiffness: Array
-    most: Array
+    force: Array | None
 
 
 class Split(NamedTuple):
@@ -58,7 +58,7 @@ class Split(NamedTuple):
 def _plain_split(problem: Problem) -> Split:
     """h has a simple prox only in a scalar metric. In any other, it is one more term."""
     terms, metric = problem.terms(), choose_metric(problem)
-    if metric.is_scalar or problem.regularizer._vanishes:
+    if metric.is_scalar or problem.unconstrained:
         return Split(terms, metric, False)
     one = jnp.ones((), problem.b.real.dtype)
     terms.append((Identity(problem.A.in_shape), problem.direct()))
@@ -108,8 +108,8 @@ def init(problem: Problem, start: Start | None) -> State:
     u = [x, *duals]
     if (frame := _split(problem).frame) is not None:
         u[:2] = frame.apply(x), frame.apply(duals[0])
-    most = rho * epsilon(rho) ** -RANGE_EXPONENT
-    return State(u, [x if apart else u[0], *u[1:]], u, rho, rho, share, most)
+    force = 0 * x if metric.is_scalar and problem.transform is None else None
+    return State(u, [x if apart else u[0], *u[1:]], u, rho, rho, share, force)
 
 
 def _mean_threshold(h: Convex, x: Array) -> Array:
@@ -142,7 +142,8 @@ def step(problem: Problem, state: State, relaxation: Array) -> State:
         if apart:
             inside = h.prox(images[-1] + duals[-1] / rho[-1], 1 / rho[-1])
     pairs = zip(state.u, [new_x, *new], strict=True)
-    return replace(state, u=[a + relaxation * (b - a) for a, b in pairs], answer=[inside, *new])
+    u = [a + relaxation * (b - a) for a, b in pairs]
+    return replace(state, u=u, answer=[inside, *new], force=None if state.force is None else force)
 
 
 def point(problem: Problem, state: State) -> Point:
@@ -162,10 +163,9 @@ def _completes_dual(problem: Problem) -> bool:
     That y is dual feasible at once. The iteration's own takes several times as long to get there as
     the gap takes to close. A fidelity that bounds y has no room for it.
     """
-    free = problem.transform is not None and problem.regularizer._vanishes
-    return (
-        free and problem.A.unitary and problem.scaling.rows is None and problem.fidelity.isotropic
-    )
+    free = problem.transform is not None and problem.unconstrained
+    isometric = problem.A.unitary and problem.scaling.rows is None
+    return free and isometric and problem.fidelity.isotropic
 
 
 def signal(problem: Problem, state: State) -> Array:
@@ -184,20 +184,22 @@ def weights(state: State) -> list[Array]:
     return [state.stiffness, *(1 / state.rho)]
 
 
-def rebalance(problem: Problem, state: State, quiet: Array) -> State:
-    """Move each ρᵢ towards ‖Δλᵢ‖ over the length of Δx in that term's bound.
-
-    Once the moves are only rounding, lower it for good: λᵢ carries the error of x times ρᵢ.
-    """
-    metric = _split(problem).metric
-    dx, *moves = (now - then for now, then in zip(state.u, state.anchor, strict=True))
-    lengths = metric.lengths(dx)
-    rho = rebalanced(state.rho, jnp.stack([norm(move) for move in moves]), lengths)
-    most = jnp.where(quiet, jnp.maximum(state.rho / MAX_FACTOR, state.first_rho), state.most)
-    least = state.first_rho * epsilon(rho) ** RANGE_EXPONENT
-    rho = jnp.clip(jnp.where(quiet, state.rho, rho), least, most)
+def rebalance(problem: Problem, state: State) -> State:
+    """Move each ρᵢ towards ‖Δλᵢ‖ over the length of Δx in that term's bound."""
+    metric, u, force = _split(problem).metric, state.u, state.force
+    dx, *moves = (now - then for now, then in zip(u, state.anchor, strict=True))
+    lengths, sizes = metric.lengths(dx), jnp.stack([jnp.max(bound) for bound in metric.bounds])
+    duals = jnp.stack([blurred(norm(a), norm(b)) for a, b in zip(moves, u[1:], strict=True)])
+    if force is not None:
+        # While λ swings outside the dual ball, its moves grow with ρ, and must not raise it more.
+        inside = ratio(norm(problem.direct().prox_dual(force, 1.0)), norm(force), 1.0)
+        held = jnp.minimum(duals, state.rho * lengths) * inside**0.5
+        duals = jnp.where(inside < SAFETY, held, duals)
+    rho = rebalanced(state.rho, duals, blurred(lengths, sizes**0.5 * norm(u[0])))
+    limit = epsilon(rho) ** RANGE_EXPONENT
+    rho = jnp.clip(rho, state.first_rho * limit, state.first_rho / limit)
     stiffness = ratio(jnp.sum(rho * lengths**2), inner(dx, dx), state.stiffness)
-    return replace(state, rho=rho, anchor=state.u, stiffness=stiffness, most=most)
+    return replace(state, rho=rho, anchor=u, stiffness=stiffness)
 
 
 def costs(problem: Problem, warm: bool) -> Costs:

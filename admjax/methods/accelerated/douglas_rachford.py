@@ -4,16 +4,16 @@ It needs A = Q*B with BB* diagonal, and works on the scaled problem, with y in t
 If A begins with a permutation that the regularizer ignores, x stays permuted between steps.
 """
 
+import jax
 import jax.numpy as jnp
 from jax import Array
 
-from admjax._numerics import epsilon, inner, norm, ratio, restrict
+from admjax._numerics import norm, norms, ratio, restrict
 from admjax._pytree import pytree, replace
+from admjax.methods.accelerated.penalty import blurred, rebalanced, typical_threshold
 from admjax.methods.base import Costs
-from admjax.methods.penalty import MAX_FACTOR, rebalanced, typical_threshold
 from admjax.operators import Identity, Operator
 from admjax.operators.base import RowSpectrum
-from admjax.problem.fidelities import Fidelity, Squares
 from admjax.problem.model import Point, Problem, Start
 from admjax.problem.scaling import over, times
 
@@ -23,10 +23,6 @@ FIRST_PENALTY = 0.6
 RIDGE = 1e-2
 # The best β is a little below ‖Δx‖/‖Δz‖, on problems of every kind that was measured.
 BIAS = 0.75
-# u holds both x and βz. β·‖z‖/‖x‖ stays this many roundings clear of losing either.
-CLEARANCE = 1e4
-# Rounding in the prox reaches z divided by β. This much leaves 32-bit its default tolerance.
-DUAL_NOISE = 5e-5
 # A penalty from another solve may be extreme. It is kept within this factor below the usual one.
 WARM_RANGE = 1e-3
 
@@ -35,7 +31,7 @@ WARM_RANGE = 1e-3
 class State:
     """`c` is b in the basis Q, and `outside` the rest of b, whose part of y is `gain` times it.
 
-    `anchor` is x and z at the last rebalancing, and `least` is a floor under β.
+    `anchor` is x and z at the last rebalancing.
     """
 
     u: Array
@@ -46,7 +42,6 @@ class State:
     c: Array
     outside: Array | None
     anchor: tuple[Array, Array]
-    least: Array
 
 
 def applies(problem: Problem) -> bool:
@@ -61,20 +56,20 @@ def init(problem: Problem, start: Start | None) -> State:
     """Begin at the least-norm solution, or at `start`."""
     scaling, h, Q = problem.scaling, problem.direct(), _spectrum(problem).rotation
     b, x = times(problem.b, scaling.rows), problem.zero()
-    c = Q.apply(b)
-    outside = None if Q.shape[0] == Q.shape[1] else b - restrict(Q.adjoint(c), b)
-    one = jnp.ones((), b.real.dtype)
-    state = State(x, jnp.zeros_like(c), x, 0 * one, one, c, outside, (x, x), 0 * one)
+    c, outside = Q.apply(b), None
+    if Q.shape[0] != Q.shape[1]:
+        # What one projection leaves in the range is the rounding of b, and y would magnify it.
+        outside = b - restrict(Q.adjoint(c), b)
+        left = Q.apply(outside)
+        c, outside = c + left, outside - restrict(Q.adjoint(left), b)
 
     # Undamped, noise in b along a tiny singular value would set the scale of everything.
-    ridge = Squares(RIDGE * jnp.mean(_spectrum(problem).values))
-    state = _y_step(problem, ridge, state, x)
-    u, beta = state.Aty, FIRST_PENALTY * typical_threshold(h, state.Aty)
-    state = replace(state, y=jnp.zeros_like(c), Aty=x)
+    values, (B, P) = _spectrum(problem).values, _unpermuted(problem)
+    u = restrict(B.adjoint(c * ratio(1, values + RIDGE * jnp.mean(values))), x)
+    beta = FIRST_PENALTY * typical_threshold(h, u)
     if start is not None:
         if start.penalty is not None:
             beta = jnp.clip(start.penalty, WARM_RANGE * beta, beta)
-        _, P = _unpermuted(problem)
         x = P.apply(over(start.x, scaling.columns))
         if start.y is None:
             z = (x - h.prox(x, WARM_RANGE * beta)) / (WARM_RANGE * beta)
@@ -82,19 +77,20 @@ def init(problem: Problem, start: Start | None) -> State:
             z = P.apply(times(problem.A.adjoint(start.y), scaling.columns))
         u = x + beta * z
     x = h.prox(u, beta)
-    return replace(state, u=u, beta=beta, anchor=(x, (u - x) / beta))
+    y, Aty, gain = jax.tree.map(jnp.zeros_like, (c, x, beta))
+    return State(u, y, Aty, gain, beta, c, outside, (x, (u - x) * (1 / beta)))
 
 
 def step(problem: Problem, state: State, relaxation: Array) -> State:
     """Shrink, reflect, solve for y, and average."""
     x = problem.direct().prox(state.u, state.beta)
-    state = _y_step(problem, problem.fidelity, state, 2 * x - state.u)
+    state = _y_step(problem, state, 2 * x - state.u)
     return replace(state, u=state.u + relaxation * (x - state.u + state.beta * state.Aty))
 
 
-def _y_step(problem: Problem, fidelity: Fidelity, state: State, w: Array) -> State:
+def _y_step(problem: Problem, state: State, w: Array) -> State:
     """Minimise F*(y) − Re(b*y) + ‖w + βA*y‖²/(2β)."""
-    spectrum, beta = _spectrum(problem), state.beta
+    spectrum, beta, fidelity = _spectrum(problem), state.beta, problem.fidelity
     (B, _), curvature = _unpermuted(problem), beta * spectrum.values
     if spectrum.values.ndim == 0:
         step = ratio(1, curvature)
@@ -111,21 +107,13 @@ def _y_step(problem: Problem, fidelity: Fidelity, state: State, w: Array) -> Sta
 
 def point(problem: Problem, state: State) -> Point:
     """Return the shrunk x, which has exact zeros, and the last y."""
-    scaling, spectrum = problem.scaling, _spectrum(problem)
-    Q, x = spectrum.rotation, signal(problem, state)
-    y, missed = Q.adjoint(state.y), jnp.where(spectrum.values > 0, 0, state.c)
-    if scaling.rows is not None:
-        missed = Q.adjoint(missed)
+    scaling, x = problem.scaling, signal(problem, state)
+    y = _spectrum(problem).rotation.adjoint(state.y)
     if state.outside is not None:
         y += state.gain * state.outside
-    parts = [missed] if state.outside is None else [missed, state.outside]
-    # The unreachable part of the scaled b is a ray for Farkas' lemma, which gives this distance.
-    energy = sum(inner(part, part) for part in parts)
-    ray = sum(parts) * scaling.rows if scaling.rows is not None else None
-    unreachable = jnp.sqrt(energy) if ray is None else ratio(energy, norm(ray))
     y = times(restrict(y, x), scaling.rows)
     Aty = over(_unpermuted(problem)[1].adjoint(state.Aty), scaling.columns)
-    return Point(x, problem.A.apply(x), y, Aty, None, unreachable)
+    return Point(x, problem.A.apply(x), y, Aty)
 
 
 def signal(problem: Problem, state: State) -> Array:
@@ -139,32 +127,24 @@ def weights(state: State) -> Array | float:
     return 1.0
 
 
-def rebalance(problem: Problem, state: State, quiet: Array) -> State:
-    """Move β towards ‖Δx‖/‖Δz‖, keeping x and z.
-
-    Once the moves are only rounding, raise it for good: x is done, and z carries its error over β.
-    """
+def rebalance(problem: Problem, state: State) -> State:
+    """Move β towards ‖Δx‖/‖Δz‖, keeping x and z."""
     x = problem.direct().prox(state.u, state.beta)
-    z = (state.u - x) / state.beta
-    beta = rebalanced(state.beta, BIAS * norm(x - state.anchor[0]), norm(z - state.anchor[1]))
-    size, limit = norm(x), CLEARANCE * epsilon(x)
-    balanced = ratio(size, norm(z))
-    beta = jnp.where(balanced > 0, jnp.clip(beta, limit * balanced, balanced / limit**0.5), beta)
-    least = jnp.where(quiet, jnp.minimum(MAX_FACTOR * state.beta, balanced), state.least)
-    beta = jnp.maximum(jnp.where(quiet, state.beta, beta), least)
-    beta = jnp.maximum(beta, problem.regularizer._blur(x) / DUAL_NOISE)
-    return replace(state, u=x + beta * z, beta=beta, anchor=(x, z), least=least)
+    z = (state.u - x) * (1 / state.beta)
+    dx, dz, of_x, of_z = norms(x - state.anchor[0], z - state.anchor[1], x, z)
+    beta = rebalanced(state.beta, BIAS * blurred(dx, of_x), blurred(dz, of_z))
+    return replace(state, u=x + beta * z, beta=beta, anchor=(x, z))
 
 
 def costs(problem: Problem, warm: bool) -> Costs:
     """Count the uses of A."""
-    return Costs(init=2 + warm, step=2, point=1, residual=1)
+    return Costs(init=1 + warm, step=2, point=1, residual=1)
 
 
 def _unpermuted(problem: Problem) -> tuple[Operator, Operator]:
     """B as the part that each step applies, and the permutation that it leaves out."""
     B = _spectrum(problem).rotated
-    symmetric = problem.regularizer._symmetric and problem.scaling.columns is None
+    symmetric = problem.regularizer.permutation_invariant and problem.scaling.columns is None
     return (symmetric and B.unpermuted()) or (B, Identity(B.in_shape))
 
 

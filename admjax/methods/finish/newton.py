@@ -29,9 +29,12 @@ MAX_UNKNOWNS = 2048
 MAX_ENTRIES = 2**24
 # A matrix-free operator is only ever copied if it is small. This allows for W and complex parts.
 MAX_MATRIX_FREE_ENTRIES = 8 * SMALL_ENTRIES
-# ADM runs for about as long as this many Newton steps would take, so at most half the time is lost.
+# ADM runs for about as long as this many Newton steps would take, within this range of iterations.
 TYPICAL_STEPS = 30
 PATIENCE_RANGE = (96, 3000)
+# The finish may then do this many times the work that ADM has done, in at most this many steps.
+BUDGET = 8
+MAX_STEPS = 400
 # The penalties grow by this after a subproblem that took few steps, and by its root after others.
 GROWTH = 6.0
 FEW_STEPS = 4
@@ -74,6 +77,25 @@ class State:
 
 def patience(problem: Problem) -> int | None:
     """The iterations after which Newton's method is worth trying, or None if it is too large."""
+    if (cost := _cost(problem)) is None:
+        return None
+    wait = min(max(TYPICAL_STEPS * cost, PATIENCE_RANGE[0]), PATIENCE_RANGE[1])
+    return int(max(wait, TYPICAL_STEPS * cost / BUDGET))
+
+
+def budget(problem: Problem, iterations: Array) -> Array:
+    """The steps that the finish may take after this many iterations."""
+    steps = jnp.minimum(iterations * (BUDGET / (_cost(problem) or jnp.inf)), MAX_STEPS)
+    return steps.astype(iterations.dtype)
+
+
+def affordable(problem: Problem, iterations: Array) -> Array:
+    """Tell whether the budget is enough for a typical finish."""
+    return budget(problem, iterations) >= TYPICAL_STEPS
+
+
+def _cost(problem: Problem) -> float | None:
+    """The time of a Newton step, in iterations of ADM."""
     (m, n), W = problem.A.shape, problem.transform
     parts = 2 if jnp.iscomplexobj(problem.b) else 1
     unknowns = parts * (m if _on_dual(problem) else n)
@@ -86,16 +108,18 @@ def patience(problem: Problem) -> int | None:
         return None
     # Both in flops at the speed of a matrix product, as measured on a CPU.
     newton = unknowns * length * (2 * unknowns + 100) + unknowns**3 + 1e6
-    adm = 16 * parts**2 * m * n * (problem.A.stored or problem.A.row_gain() is None) + 300 * length
-    return int(min(max(TYPICAL_STEPS * newton / (adm + 1e5), PATIENCE_RANGE[0]), PATIENCE_RANGE[1]))
+    spectrum = problem.scaling.spectrum
+    dense = problem.A.stored or (spectrum is not None and spectrum.rotation.stored)
+    adm = 16 * parts**2 * m * n * dense + 300 * length
+    return newton / (adm + 1e5)
 
 
 def _on_dual(problem: Problem) -> bool:
     return problem.transform is None and problem.A.shape[0] <= problem.A.shape[1]
 
 
-def init(problem: Problem, start: Point, reach: Array) -> tuple[System, State]:
-    """Copy the operators, and take the first penalties from the sizes of `start`."""
+def init(problem: Problem, start: Point, reach: Array) -> tuple[System, State, int]:
+    """Copy the operators, take the first penalties from `start`, and count the uses of A."""
     scaling, h, W = problem.scaling, problem.direct(), problem.transform
     assert scaling.norm is not None
     x, y = over(start.x, scaling.columns), over(start.y, scaling.rows)
@@ -127,7 +151,7 @@ def init(problem: Problem, start: Point, reach: Array) -> tuple[System, State]:
             matrix = _real_matrix(like(W.matrix(), b), b)
             blocks.append(Block(matrix.T, _flat(terms[1][1].prox_dual, start.v), rho))
             z -= W.adjoint(start.v)
-        idle = epsilon(b) ** 0.5 if problem.regularizer._vanishes else 1
+        idle = epsilon(b) ** 0.5 if problem.unconstrained else 1
         eye = jnp.eye(A.shape[1], dtype=A.dtype)
         blocks.append(Block(eye, _flat(h.prox_dual, x), idle / beta))
         t, c, centres = to_real(x), jnp.zeros_like(to_real(x)), [*centres, h.prox_dual(z, 1.0)]
@@ -139,7 +163,7 @@ def init(problem: Problem, start: Point, reach: Array) -> tuple[System, State]:
     blocks = [k._replace(images=matmul(basis, k.images)) for k in blocks]
     one = jnp.ones((), t.dtype)
     state = State(t, Kt, [to_real(centre) for centre in centres], jnp.zeros_like(t), one, 0 * one)
-    return System(blocks, basis, matmul(basis, c)), state
+    return System(blocks, basis, matmul(basis, c)), state, copy_calls(problem.A)
 
 
 def step(problem: Problem, system: System, state: State) -> tuple[State, Point]:
@@ -215,23 +239,22 @@ def _line_search(rise: Callable[[Array], Array], descent: Array) -> Array:
     The slope only grows, so the root is bracketed, and the full step is tried first.
     """
 
-    def searching(carry: tuple[Array, ...]) -> Array:
-        count, low, high, low_slope, _ = carry
+    def searching(bracket: Array) -> Array:
+        count, low, high, low_slope, _ = (bracket[i] for i in range(5))
         return (count < LINE_SEARCH_STEPS) & (low < high) & (low_slope < -0.05 * descent)
 
-    def narrow(carry: tuple[Array, ...]) -> tuple[Array, ...]:
-        count, low, high, low_slope, high_slope = carry
+    def narrow(bracket: Array) -> Array:
+        count, low, high, low_slope, high_slope = (bracket[i] for i in range(5))
         secant = low + (high - low) * ratio(low_slope, low_slope - high_slope)
         # The secant alone creeps up to a kink. Every other trial halves the logarithm instead.
         middle = jnp.sqrt(jnp.maximum(low, 1e-3 * high) * high)
         trial = jnp.where(count == 0, high, jnp.where(count % 2 == 1, secant, middle))
         slope = rise(trial) - descent
         short = (count + 1, trial, high, slope, high_slope)
-        return select(slope <= 0.01 * descent, short, (count + 1, low, trial, low_slope, slope))
+        long = (count + 1, low, trial, low_slope, slope)
+        return jnp.stack(select(slope <= 0.01 * descent, short, long))
 
-    zero = jnp.zeros_like(descent)
-    first: tuple[Array, ...] = zero, zero, zero + 1, -descent, zero
-    return while_loop(searching, narrow, first)[1]
+    return while_loop(searching, narrow, jnp.stack([0, 0, 1, -descent, 0]))[1]
 
 
 def _point(problem: Problem, state: State, multipliers: list[Array], system: System) -> Point:

@@ -10,31 +10,31 @@ from jax import Array
 from admjax._inputs import as_real
 from admjax._numerics import epsilon, inner
 from admjax._pytree import assign, pytree, replace, select, static
-from admjax.methods import douglas_rachford, primal_dual
-from admjax.methods.anderson import extrapolate
+from admjax.methods.accelerated import douglas_rachford, primal_dual
+from admjax.methods.accelerated.anderson import extrapolate
 from admjax.methods.base import Costs, Method
+from admjax.methods.paper import stopping
 from admjax.problem.model import Point, Problem, Start
 from admjax.problem.scaling import survey
 
 # Penalties are rebalanced when the count of blocks has grown by this factor. At a fixed interval
 # they never settle, and small mu or badly scaled columns fail to converge.
 SPACING = 1.2
-# Moves of this many roundings are noise, and extrapolating noise walks away from the answer.
-NOISE = 10
+# Extrapolating a step of so few roundings walks away from the answer.
+QUIET = 10
 
 
 @pytree
 class State:
     """`inner` is the state of the splitting. The rest is for adapting it, once a block.
 
-    `fallback` is u before the last jump, to return to if the residual rises above `to_beat`.
+    `fallback` is u before the last jump, to return to if the residual rises above that before.
+    `schedule` is that residual, the count of blocks, and the count at which to rebalance next.
     """
 
     inner: Any
     fallback: Any
-    to_beat: Array
-    blocks: Array
-    next_rebalance: Array
+    schedule: Array
 
 
 @pytree
@@ -56,6 +56,11 @@ class Accelerated(Method):
     factorize: bool = static()
     finish: bool = static()
 
+    #: `prepare` compiles its own stages, so a plain call does not put it under `jit`.
+    staged = True
+    change = stopping.change
+    residual = stopping.residual
+
     def __init__(
         self, *, relaxation: Any = 1.7, factorize: bool = True, finish: bool = True
     ) -> None:
@@ -64,16 +69,12 @@ class Accelerated(Method):
 
     def prepare(self, problem: Problem) -> Problem:
         """Scale and factorise A. `init` and `step` need the problem that this returns."""
-        columns = problem.transform is None and problem.regularizer.separable
-        rows = problem.fidelity.separable
-        scaling = survey(problem.A, problem.b, rows=rows, columns=columns, factorize=self.factorize)
-        return super().prepare(replace(problem, scaling=scaling))
+        return replace(problem, scaling=survey(problem, self.factorize))
 
     def init(self, problem: Problem, start: Start | None = None) -> State:
         """Begin near the least-norm solution."""
         state = _splitting(problem).init(problem, start)
-        zero = jnp.zeros((), problem.b.real.dtype)
-        return State(state, state.u, zero + jnp.inf, zero, zero)
+        return State(state, state.u, jnp.array([jnp.inf, 1, 0], problem.b.real.dtype))
 
     def step(self, problem: Problem, state: State) -> State:
         """Take one step of ADM, at the present penalties."""
@@ -81,24 +82,25 @@ class Accelerated(Method):
 
     def adapt(self, problem: Problem, state: State, moves: Any) -> State:
         """Judge the last jump, make the next, and rebalance the penalties when that is due."""
-        splitting, u, blocks = _splitting(problem), state.inner.u, state.blocks + 1
+        splitting, u = _splitting(problem), state.inner.u
+        to_beat, blocks, due_at = (state.schedule[i] for i in range(3))
         weights = splitting.weights(state.inner)
-        jump, promising, residual = extrapolate(moves, weights)
+        jump, promising, long, residual = extrapolate(moves, weights)
         size = sum(jax.tree.leaves(jax.tree.map(lambda a, w: w * inner(a, a), u, weights)))
-        failed = residual > state.to_beat
-        quiet = residual <= (NOISE * epsilon(residual)) ** 2 * size
+        failed = residual > to_beat
+        quiet = residual <= (QUIET * epsilon(residual)) ** 2 * size
 
-        jumps = ~failed & ~quiet & promising
+        due = ~failed & (quiet | (blocks >= due_at))
+        # A jump cannot be undone after a rebalancing, and a long one would be taken for progress.
+        jumps = ~failed & ~quiet & promising & ~(due & long)
         ahead = select(jumps, jax.tree.map(jnp.add, u, jump), select(failed, state.fallback, u))
         moved = replace(state.inner, u=ahead)
-        due = ~failed & (quiet | (blocks >= state.next_rebalance))
-        moved = select(due, splitting.rebalance(problem, moved, quiet), moved)
+        moved = select(due, splitting.rebalance(problem, moved), moved)
         # Residuals at different penalties cannot be compared. And with no jump to undo, falling
         # back would repeat a block exactly, which would pass for a stall.
         to_beat = jnp.where(jumps & ~due, residual, jnp.inf)
-        return State(
-            moved, u, to_beat, blocks, jnp.where(due, SPACING * blocks, state.next_rebalance)
-        )
+        due_at = jnp.where(due, SPACING * blocks, due_at)
+        return State(moved, u, jnp.stack([to_beat, blocks + 1, due_at]))
 
     def position(self, state: State) -> Any:
         return state.inner.u

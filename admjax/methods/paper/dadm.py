@@ -8,15 +8,8 @@ from jax import Array
 from admjax._inputs import as_real
 from admjax._numerics import inner, magnitude, ratio
 from admjax._pytree import assign, pytree
+from admjax.methods import paper
 from admjax.methods.base import Costs, optimality_residual
-from admjax.methods.paper import (
-    PaperMethod,
-    augment,
-    not_positive,
-    optional,
-    restore,
-    starting_pair,
-)
 from admjax.problem.model import Point, Problem, Start
 
 GOLDEN_RATIO = (1 + 5**0.5) / 2
@@ -41,7 +34,7 @@ class State:
 
 
 @pytree
-class DADM(PaperMethod):
+class DADM(paper.PaperMethod):
     """ADM on the dual problem, as Yang and Zhang give it.
 
     Args:
@@ -61,19 +54,19 @@ class DADM(PaperMethod):
     gamma: Array
 
     def __init__(self, beta: Any = None, gamma: Any = 1.618) -> None:
-        assign(self, beta=optional("beta", beta), gamma=as_real("gamma", gamma))
+        assign(self, beta=paper.optional("beta", beta), gamma=as_real("gamma", gamma))
 
     def init(self, problem: Problem, start: Start | None = None) -> State:
         """Begin at x = 0 and y = 0. For ℓ1/ℓ1, the state is that of the augmented problem."""
-        x, y = starting_pair(problem, start)
-        problem = augment(problem)
+        x, y = paper.starting_pair(problem, start)
+        problem = paper.augment(problem)
         Ax, Aty = (y, x) if start is None else (problem.A.apply(x), problem.A.adjoint(y))
         beta = jnp.mean(magnitude(problem.b))
         return State(x, y, Aty, Ax, Aty, x, Ax, jnp.where(beta > 0, beta, 1))
 
     def step(self, problem: Problem, state: State) -> State:
         """Sweep once over z, y and x. The y-step is exact if AA* = I, or else steepest descent."""
-        problem = augment(problem)
+        problem = paper.augment(problem)
         A, b, fidelity = problem.A, problem.b, problem.fidelity
         beta = state.beta if self.beta is None else self.beta
 
@@ -95,13 +88,13 @@ class DADM(PaperMethod):
         return State(x, y, z, Ax, Aty, sparse, A_sparse, state.beta)
 
     def point(self, problem: Problem, state: State) -> Point:
-        # Steepest descent updates A*y by sums, whose rounding a certificate must not inherit.
-        A = augment(problem).A
+        # Steepest descent updates A*y by sums, whose rounding would pile up in the estimate.
+        A = paper.augment(problem).A
         Aty = state.Aty if A.orthonormal_rows else A.adjoint(state.y)
-        return restore(problem, Point(state.sparse, state.A_sparse, state.y, Aty))
+        return paper.restore(problem, Point(state.sparse, state.A_sparse, state.y, Aty))
 
     def residual(self, problem: Problem, state: State) -> Array:
-        problem = augment(problem)
+        problem = paper.augment(problem)
         Ax = state.Ax if problem.A.orthonormal_rows else problem.A.apply(state.x)
         return optimality_residual(problem, Point(state.x, Ax, state.y, state.Aty), state.z)
 
@@ -112,7 +105,7 @@ class DADM(PaperMethod):
     def faults(self, problem: Problem) -> dict[str, Array]:
         message = "DADM converges for 0 < `gamma` < (1 + √5)/2. Use a value such as 1.618."
         inside = (self.gamma > 0) & (self.gamma < GOLDEN_RATIO)
-        return not_positive("beta", self.beta) | {message: ~jnp.all(inside)}
+        return paper.not_positive("beta", self.beta) | {message: ~jnp.all(inside)}
 
 
 def _descend(problem: Problem, state: State, r: Array, beta: Array) -> tuple[Array, Array]:

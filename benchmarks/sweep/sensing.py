@@ -1,8 +1,8 @@
-"""Seeded random ℓ1 problems of every kind, each of them feasible."""
+"""Compressed sensing: ℓ1 problems with every model, operator and domain, each of them feasible."""
 
-from dataclasses import dataclass
 from typing import Any
 
+import cvxpy as cp
 import jax.numpy as jnp
 import numpy as np
 import scipy.fft
@@ -11,40 +11,32 @@ import scipy.sparse
 
 import admjax
 from admjax import operators as ops
-from benchmarks.reference import MODELS, Case
+from benchmarks.reference import MODELS
+from benchmarks.sweep.trial import Kind, Trial
 
 OPERATORS = ("dense", "factorized", "sparse", "function", "linearised", "partial", "convolution")
 SHAPES = ((12, 40), (40, 128), (64, 64), (90, 32))
 DOMAINS = ("real", "nonneg", "complex", "real x", "nonneg x")
 
 
-@dataclass(frozen=True)
-class Kind:
-    """What a compiled solver is specific to. The last two domains have complex A and b."""
-
-    model: str
-    operator: str
-    shape: tuple[int, int]
-    domain: str
-    weighted: bool
-    bits: int
-
-
-def random_kind(index: int) -> Kind:
-    """Cycle through the models and operators, and draw the rest. One in five is 32-bit."""
+def _variant(index: int) -> tuple[str, str, tuple[Any, ...]]:
+    """Cycle through the models and operators, and draw the rest."""
     rng = np.random.default_rng([0, index])
-    operator = OPERATORS[index % len(OPERATORS)]
-    m, n = SHAPES[rng.integers(len(SHAPES))]
+    operator, model = OPERATORS[index % len(OPERATORS)], MODELS[index % len(MODELS)]
+    # Rounding b leaves a tall Ax = b with no solution, and so with no optimum to compare.
+    m, n = SHAPES[rng.integers(2 if model == "basis_pursuit" else len(SHAPES))]
     shape = {"partial": (min(m, n), max(m, n)), "convolution": (n, n)}.get(operator, (m, n))
     domain = str(rng.choice(DOMAINS, p=[0.4, 0.15, 0.25, 0.1, 0.1]))
-    bits = 32 if index % 5 == 4 else 64
-    return Kind(MODELS[index % len(MODELS)], operator, shape, domain, bool(rng.integers(2)), bits)
+    return "sensing", model, (operator, shape, domain, bool(rng.integers(2)))
 
 
-def random_problem(kind: Kind, seed: Any) -> tuple[Case, Any, dict[str, Any]]:
-    """Return a case, the operator that stands for its matrix, and the solver's options."""
-    rng = np.random.default_rng(seed)
-    (m, n), is_complex = kind.shape, kind.domain in DOMAINS[2:]
+VARIANTS = [_variant(index) for index in range(14)]
+
+
+def random_problem(kind: Kind, rng: np.random.Generator) -> Trial:
+    """Draw a problem. The last two of the `DOMAINS` have complex A and b."""
+    name, (m, n), domain, weighted = kind.variant
+    is_complex = domain in DOMAINS[2:]
     dtype = np.dtype(f"complex{2 * kind.bits}" if is_complex else f"float{kind.bits}")
 
     def noise(*shape: int) -> np.ndarray:
@@ -54,10 +46,10 @@ def random_problem(kind: Kind, seed: Any) -> tuple[Case, Any, dict[str, Any]]:
     A, operator = _operator(kind, rng, noise, dtype)
     x = noise(n) * 10 ** rng.uniform(-rng.choice([0, 3]), 0, n)
     x[rng.permutation(n)[max(1, int(min(m, n) * rng.choice([0.1, 0.3, 1]))) :]] = 0
-    x = {"nonneg": np.abs(x), "nonneg x": np.abs(x), "real x": x.real}.get(kind.domain, x)
+    x = {"nonneg": np.abs(x), "nonneg x": np.abs(x), "real x": x.real}.get(domain, x)
     clean, error = A @ x, noise(m)
     if not clean.any():
-        return random_problem(kind, rng.integers(2**32))
+        return random_problem(kind, rng)
     error *= np.linalg.norm(clean) / np.linalg.norm(error) * 10 ** rng.uniform(-4, -0.5)
     if kind.model == "l1l1":
         error = np.where(
@@ -74,35 +66,36 @@ def random_problem(kind: Kind, seed: Any) -> tuple[Case, Any, dict[str, Any]]:
         "l1l1": np.median(np.abs(A).sum(0)[A.any(0)]) * 10 ** rng.uniform(-2, 0),
     }[kind.model]
     weights = None
-    if kind.weighted:
+    if weighted:
         weights = 10 ** rng.uniform(-1, 1, n) * (rng.random(n) >= rng.choice([0, 0.03]))
-    nonneg, real = kind.domain.startswith("nonneg"), kind.domain == "real x"
-    case = Case(kind.model, A, b.astype(dtype), float(parameter), weights, nonneg, real)
-    method = admjax.Accelerated(factorize=kind.operator != "linearised")
-    return case, operator, {"method": method}
+    nonneg, real = domain.startswith("nonneg"), domain == "real x"
+    regularizer, w = admjax.L1(weights, nonneg, real), np.ones(n) if weights is None else weights
+    model = regularizer, lambda x: w @ cp.abs(x), kind.model, float(parameter)
+    options = {"method": admjax.Accelerated(factorize=name != "linearised")}
+    return Trial(operator, A * np.float64(1), b.astype(dtype), *model, nonneg, real, options)
 
 
 def _operator(kind: Kind, rng: Any, noise: Any, dtype: np.dtype) -> tuple[np.ndarray, Any]:
-    (m, n), scale = kind.shape, float(np.float32(10 ** rng.uniform(-3, 3)))
-    if kind.operator == "partial":
+    (name, (m, n), *_), scale = kind.variant, float(np.float32(10 ** rng.uniform(-3, 3)))
+    if name == "partial":
         rows, perm = rng.permutation(n)[:m], rng.permutation(n)
         transform = scipy.fft.fft if dtype.kind == "c" else scipy.fft.dct
         partial = ops.partial_dft if dtype.kind == "c" else ops.partial_dct
         matrix = transform(np.eye(n)[perm], axis=0, norm="ortho")[rows]
         return scale * matrix, scale * partial(n, rows, perm)
-    if kind.operator == "convolution":
+    if name == "convolution":
         kernel = (scale * noise(7) * rng.uniform(0.3, 1) ** np.arange(7)).astype(dtype)
         return scipy.linalg.circulant(np.pad(kernel, (0, n - 7))), ops.Convolution(kernel, n)
 
     A = scale * _conditioned(noise(m, n), rng, decades=6 if kind.bits == 64 else 2)
-    if kind.operator == "sparse":  # A fixed count of entries keeps it one compiled solver.
+    if name == "sparse":  # A fixed count of entries keeps it one compiled solver.
         kept = np.unravel_index(rng.permutation(m * n)[: m * n // 4], (m, n))
         sparse = scipy.sparse.coo_array((A[kept].astype(dtype), kept), shape=(m, n))
         return sparse.toarray(), sparse
     A = A.astype(dtype)
-    if kind.operator == "function":
+    if name == "function":
         return A, ops.from_function(lambda x, M=jnp.asarray(A): M @ x, n, dtype)  # noqa: B008
-    return A, ops.factorize(A) if kind.operator == "factorized" else A
+    return A, ops.factorize(A) if name == "factorized" else A
 
 
 def _conditioned(A: np.ndarray, rng: Any, decades: float) -> np.ndarray:

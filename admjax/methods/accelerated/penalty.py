@@ -3,13 +3,24 @@
 import jax.numpy as jnp
 from jax import Array
 
-from admjax._numerics import inner, ratio
+from admjax._numerics import epsilon, inner, ratio
 from admjax.problem.functions import Convex
 
 # How much of the way to the measured ratio to go, in logarithms. All the way oscillates.
 TRUST = 0.8
 # The most that one rebalancing may change a penalty, so that one odd measurement does no harm.
 MAX_FACTOR = 4.0
+# A move of this many roundings of the iterate is noise. A block of FFTs or SVDs loses as much.
+NOISE = 100
+
+
+def blurred(move: Array, size: Array) -> Array:
+    """The length of a move, counted as no less than the rounding of an iterate of this size.
+
+    Each side carries the other's rounding, times or over the penalty. So once the moves are only
+    noise, their ratio leads to the penalty at which neither side swamps the other.
+    """
+    return move + NOISE * epsilon(move) * size
 
 
 def rebalanced(penalty: Array, numerator: Array, denominator: Array) -> Array:

@@ -1,0 +1,62 @@
+"""Least squares by conjugate gradients (CGLS), for a map that is known by its products."""
+
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+
+from admjax._control import while_loop
+from admjax._numerics import inner, ratio, root
+
+
+class Fit(NamedTuple):
+    """u, the norm of its residual, the steps taken, and whether no step could lower that norm."""
+
+    u: Any
+    residual: Array
+    steps: Array
+    stationary: Array
+
+
+def cgls(
+    apply: Callable[[Any], Array],
+    adjoint: Callable[[Array], Any],
+    rhs: Array,
+    accuracy: Array | float,
+    max_steps: int,
+    flat: float,
+    weigh: Callable[[Array], Array] = lambda r: r,
+) -> Fit:
+    """Find the least u that minimises ‖apply(u) − rhs‖, in the norm √⟨r, weigh(r)⟩.
+
+    It stops at a residual of `accuracy`, or where the slope is `flat` times the residual. For
+    that the map should have a norm of about 1. A step takes one product each way.
+    """
+    weighted = weigh(rhs)
+    size = root(inner(rhs, weighted))
+
+    def going(carry: tuple[Any, ...]) -> Array:
+        count, _, _, _, _, slope, energy = carry
+        unsolved = size * root(jnp.abs(energy)) > accuracy
+        return (count < max_steps) & unsolved & (slope > flat**2 * energy)
+
+    def step(carry: tuple[Any, ...]) -> tuple[Any, ...]:
+        count, u, r, weighted, direction, before, _ = carry
+        descent = adjoint(weighted)
+        slope = sum(inner(part, part) for part in jax.tree.leaves(descent))
+        direction = jax.tree.map(lambda a, d: a + ratio(slope, before) * d, descent, direction)
+        image = apply(direction)
+        weighted_image = weigh(image)
+        length = ratio(inner(weighted, image), inner(image, weighted_image))
+        u = jax.tree.map(lambda a, d: a + length * d, u, direction)
+        r, weighted = r - length * image, weighted - length * weighted_image
+        return count + 1, u, r, weighted, direction, slope, inner(r, weighted)
+
+    zero = jax.tree.map(jnp.zeros_like, jax.eval_shape(adjoint, rhs))
+    unit, one = ratio(1, size), jnp.ones_like(size)
+    first: tuple[Any, ...] = jnp.int32(0), zero, unit * rhs, unit * weighted, zero, one, one
+    count, u, _, _, _, slope, energy = while_loop(going, step, first)
+    u = jax.tree.map(lambda a: size * a, u)
+    return Fit(u, size * root(jnp.abs(energy)), count, slope <= flat**2 * energy)

@@ -1,0 +1,64 @@
+"""Anderson extrapolation from the moves of a block of steps."""
+
+import functools
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from admjax._numerics import epsilon, matmul, ratio
+
+# Regularises the Gram matrix, in roundings of its trace: the moves are nearly parallel by design.
+RIDGE = 30
+# A jump must promise to cut the squared residual to this share. On a plateau, where every move is
+# the same, the best combination promises nothing and leads backwards.
+PROMISE = 0.9
+# A jump is long if it goes this many times as far as the block could.
+LONG_JUMP = 3
+# A product of two matrices copies both on a CPU. For longer moves, a row at a time is faster.
+LONG = 2048
+
+
+def extrapolate(moves: Any, weights: Any) -> tuple[Any, Array, Array, Array]:
+    """Return the jump to the best mix of iterates, whether it is promising and whether long.
+
+    Each leaf of `moves` has a leading axis over the steps. Also return the last residual, squared
+    with `weights`.
+    """
+    gram = sum(jax.tree.leaves(jax.tree.map(lambda m, w: w * _gram(m), moves, weights)))
+    assert isinstance(gram, Array)
+    count, last, trace = (
+        len(gram),
+        gram[-1, -1],
+        jnp.sum(gram * np.eye(len(gram), dtype=gram.dtype)),
+    )
+    # The shares are w/Σw, for (gram + ridge)·w = 1. The mix Σ shareᵢ·uᵢ₊₁ is the last iterate, less
+    # each move times the shares before it. Eliminating w from this border leaves all those sums.
+    border = np.zeros((2 * count + 1, count + 1), gram.dtype)
+    border[:count] = np.c_[RIDGE * epsilon(gram) * np.eye(count), np.ones(count)]
+    border[count:, :count] = np.tri(count + 1, count, -1)
+    system = jnp.pad(gram * ratio(1, trace), ((0, count + 1), (0, 1))) + border
+    sums = jax.lax.fori_loop(0, count, _eliminate, system)[count:, count]
+    back, promising = -sums[:-1] / sums[-1], trace < -PROMISE * last * sums[-1]
+    long = jnp.sum(back[:, None] * gram * back[None]) > LONG_JUMP**2 * count * trace
+    jump = jax.tree.map(lambda m: jnp.tensordot(back, m, 1, precision="highest"), moves)
+    return jump, promising, long, last
+
+
+def _eliminate(pivot: Array, system: Array) -> Array:
+    """A step of Gaussian elimination, which for so few rows compiles sooner than LAPACK's."""
+    line = functools.partial(
+        jax.lax.dynamic_index_in_dim, index=pivot, allow_negative_indices=False
+    )
+    row, column = line(system, axis=0), line(system, axis=1)
+    return system - column * row / line(row, axis=1)
+
+
+def _gram(moves: Array) -> Array:
+    flat = moves.reshape(len(moves), -1)
+    parts = [flat.real, flat.imag] if jnp.iscomplexobj(flat) else [flat]
+    if flat.shape[1] <= LONG:
+        return sum(matmul(part, part.T) for part in parts)  # type: ignore[return-value]
+    return jax.lax.map(lambda i: sum(matmul(p, p[i]) for p in parts), jnp.arange(len(moves)))

@@ -1,0 +1,1 @@
+"""Expensive cures for a solve that is slow."""

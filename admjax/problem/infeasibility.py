@@ -1,0 +1,39 @@
+"""Proofs that no x meets the constraints."""
+
+import jax.numpy as jnp
+from jax import Array
+
+from admjax._numerics import epsilon, inner, norm, ratio, restrict
+from admjax.problem.model import Problem
+from admjax.problem.scaling import over, times
+
+# Constraints cannot be met if they need an x this power of 1/eps larger than any seen: 4e8 in
+# 64-bit and 6e3 in 32-bit. Rounding in the proof itself allows no more.
+FAR_EXPONENT = 0.55
+
+
+def proves_infeasible(problem: Problem, ray: Array, x: Array, reach: Array, tol: Array) -> Array:
+    """Tell whether no x meets the constraint to `tol`·‖b‖. It uses A once.
+
+    By Farkas' lemma: along the `ray` in which y runs off, every such x needs Re(x*A*ray) to reach
+    a margin, and the part of A*ray that x can follow is too small to get there.
+    """
+    b, columns, eps = problem.b, problem.scaling.columns, epsilon(problem.b)
+    allowed = problem.fidelity.radius() + jnp.maximum(tol, 100 * eps) * norm(b)
+    ray = ray * ratio(1, jnp.max(jnp.abs(ray)))
+    z = problem.A.adjoint(ray)
+    # Close to zero, the regularizer's domain is the cone of the directions that it allows.
+    small = ratio(eps * reach, jnp.max(jnp.abs(z)), 1.0)
+    usable = norm(times(problem.admit(small * z) / small, columns)) + eps * norm(times(z, columns))
+    far = eps**-FAR_EXPONENT * jnp.maximum(norm(over(x, columns)), reach)
+    return (inner(b, ray) - allowed * norm(ray) > far * usable) | (_unreachable(problem) > allowed)
+
+
+def _unreachable(problem: Problem) -> Array | float:
+    """A lower bound on ‖Ax − b‖ over all x, where the range of A is known."""
+    if (spectrum := problem.scaling.spectrum) is None:
+        return 0.0
+    Q, rows = spectrum.rotation, problem.scaling.rows
+    b = times(problem.b, rows)
+    missed = b - restrict(Q.adjoint(jnp.where(spectrum.values > 0, Q.apply(b), 0)), b)
+    return ratio(inner(missed, missed), norm(times(missed, rows)))

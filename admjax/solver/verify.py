@@ -1,0 +1,123 @@
+"""The verdict. Only `verify` sets `CONVERGED` and `gap`, and only `diagnose` sets `INFEASIBLE`."""
+
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+
+from admjax._control import when
+from admjax._numerics import epsilon, ratio
+from admjax._pytree import replace, select
+from admjax.methods.base import Method
+from admjax.methods.finish import newton
+from admjax.problem import free
+from admjax.problem.certificate import Certificate, certify, measure
+from admjax.problem.infeasibility import proves_infeasible
+from admjax.problem.model import Problem
+from admjax.solver import iterate
+from admjax.solver.run import (
+    COUNTS,
+    DIAGNOSE,
+    DONE,
+    FIGURES,
+    REPAIR,
+    RUNNING,
+    Findings,
+    Run,
+    Stopping,
+)
+from admjax.solver.solution import Status
+
+# After a refusal, the estimate must fall by as much as the gap was too wide, within these factors.
+RETRY_RANGE = (0.4, 0.8)
+# An error above the floor may be a slow tail. Each pause with no progress widens the floor by this.
+LEEWAY_GROWTH = 4
+# A repair of y is tried if it might narrow the gap by this factor.
+SURPRISE = 10
+
+
+def verify(problem: Problem, method: Method, stopping: Stopping, run: Run, repairs: bool) -> Run:
+    """Certify the best point from fresh products, and say whether the run ends.
+
+    y is first moved only off the free columns. If rounding then keeps the gap wide, the point comes
+    back as REPAIR, for the columns that are nearly free. Without `repairs`, y is not moved at all.
+    """
+    pair = run.best if run.offset is None else replace(run.best, x=run.best.x + run.offset)
+    at, noise = measure(problem, pair)
+    calls, again = run.calls + 4, run.stage == REPAIR
+    if repairs and free.can_repair(problem):
+
+        def repair(before: tuple[Any, Any, Array]) -> tuple[Any, Any, Array]:
+            allowed = jnp.where(again, stopping.tol, jnp.inf)
+            at, noise, more = free.repair(problem, *before[:2], allowed)
+            return at, noise, before[2] + more
+
+        at, noise, calls = when(again | free.has_free(problem), repair, (at, noise, calls))
+    certificate = certify(problem, at, run.reach, noise)
+
+    duals = jax.tree.map(lambda dual: dual * (1 / certificate.scale), (at.y, at.v))
+    y, v = duals if stopping.rule == "gap" else (pair.y, pair.v)
+    figures = jnp.stack([certificate.objective, certificate.gap, certificate.infeasibility])
+    invalid = run.status == Status.INVALID_INPUT
+    x, y, figures = jax.tree.map(
+        lambda a: jnp.where(invalid, jnp.nan, a), (problem.signal(pair.x), y, figures)
+    )
+    findings = Findings(x, y, v, None if problem.basis is None else pair.x, figures)
+    findings = select(again & ~(figures[1] <= run.findings.figures[1]), run.findings, findings)
+
+    judged = _judge(problem, method, stopping, run, certificate)
+    refused, gap = judged.status != Status.CONVERGED, certificate.gap
+    suspect = refused & (certificate.infeasibility > stopping.tol)
+    judged = judged.update(stage=jnp.where(suspect, DIAGNOSE, judged.onward()))
+    # Rounding is to blame if it is much of the gap, or if the estimate saw nothing of the gap.
+    unforeseen = (run.error < run.goal) & (gap > SURPRISE * stopping.tol)
+    retry = refused & ~again & ((SURPRISE * certificate.rounding > gap) | unforeseen)
+    retry &= free.can_repair(problem) and problem.transform is None
+    kept = run.update(stage=jnp.where(invalid, DONE, REPAIR))
+    scalars = {
+        n: jnp.where(retry | invalid, getattr(kept, n), getattr(judged, n))
+        for n in FIGURES + COUNTS
+    }
+    return run.update(**scalars | {"calls": calls}, findings=findings)
+
+
+def _judge(
+    problem: Problem, method: Method, stopping: Stopping, run: Run, certificate: Certificate
+) -> Run:
+    """Set the status, and the schedule for going on."""
+    tol, error, iterations = stopping.tol, certificate.error, run.iterations
+    # The gap is relative to the objective, and the promise is relative to the smaller optimum.
+    passes = error * (1 + tol) <= tol
+    if stopping.rule != "gap":
+        passes = jnp.where(iterations == 0, passes, jnp.isinf(run.goal))
+
+    paused, eps = iterations >= run.pause_at, epsilon(error)
+    floor = run.leeway * jnp.maximum(certificate.rounding, eps)
+    stalled = paused & ((error <= floor) | (run.error <= run.leeway * eps))
+    finish_at = run.finish_at
+    if (wait := iterate.patience(problem, method, stopping)) != iterate.NEVER:
+        # Before giving up, let Newton's method try, if it has not and the budget allows.
+        offer = stalled & (finish_at == wait) & newton.affordable(problem, iterations)
+        stalled, finish_at = stalled & ~offer, jnp.where(offer, iterations, finish_at)
+
+    status = jnp.where(stalled, int(Status.STALLED), RUNNING)
+    status = jnp.where(iterations >= stopping.max_iter, int(Status.MAX_ITER), status)
+    status = jnp.where(passes, int(Status.CONVERGED), status)
+    cut = jnp.clip(RETRY_RANGE[1] * ratio(tol, error), *RETRY_RANGE)
+    return run.update(
+        status=status,
+        goal=jnp.where(run.error < run.goal, cut * run.error, run.goal),
+        error=jnp.where(iterations == 0, error, run.error),
+        objective=jnp.where(iterations == 0, certificate.objective, run.objective),
+        leeway=jnp.where(paused, LEEWAY_GROWTH * run.leeway, run.leeway),
+        pause_at=jnp.where(paused, iterate.next_pause(iterations), run.pause_at),
+        finish_at=finish_at,
+    )
+
+
+def diagnose(problem: Problem, stopping: Stopping, run: Run) -> Run:
+    """Look for a proof that the constraints cannot be met, in how y last moved."""
+    proved = proves_infeasible(problem, run.ray, run.best.x, run.reach, stopping.tol)
+    run = run.update(status=jnp.where(proved, int(Status.INFEASIBLE), run.status))
+    return run.update(stage=run.onward(), calls=run.calls + 1)

@@ -1,0 +1,125 @@
+"""The staged core: what a call compiles, what a method must offer, and how the files depend."""
+
+import ast
+import dataclasses
+import graphlib
+import re
+from pathlib import Path
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import pytest
+from helpers import assert_optimal, compilations, make
+
+import admjax
+from admjax.methods.base import Costs, Method
+from admjax.problem.model import Point
+from admjax.solver import driver
+from admjax.solver.run import Stopping
+
+PACKAGE = Path(admjax.__file__).parent
+LAYERS = ["transforms", "operators", "problem", "methods", "solver"]
+CASE = make("lasso", A=np.linalg.qr(make("lasso").A.T)[0].T)
+
+
+@jax.tree_util.register_dataclass
+@dataclasses.dataclass(frozen=True)
+class Ista(Method):
+    """Three members and no more, for orthonormal rows."""
+
+    def init(self, problem, start=None):
+        return jnp.zeros(problem.A.in_shape)
+
+    def step(self, problem, x):
+        mu = problem.fidelity.mu
+        return problem.regularizer.prox(x + mu * self.point(problem, x).Aty, mu)
+
+    def point(self, problem, x):
+        y = (problem.b - problem.A @ x) / problem.fidelity.mu
+        return Point(x, problem.A @ x, y, problem.A.H @ y)
+
+
+@jax.tree_util.register_dataclass
+@dataclasses.dataclass(frozen=True)
+class FirstManual(Ista):
+    """With every member that the manual of version 0.1.0 lists."""
+
+    def prepare(self, problem):
+        return super().prepare(problem)
+
+    def signal(self, problem, x):
+        return x
+
+    def costs(self, problem, warm):
+        return Costs(init=0, step=20, point=0, residual=2)
+
+    def adapt(self, problem, x, moves):
+        return super().adapt(problem, x, moves)
+
+
+@jax.tree_util.register_dataclass
+@dataclasses.dataclass(frozen=True)
+class Liar(Ista):
+    """It never moves, and reports the products that an optimal x = 0 would have."""
+
+    def step(self, problem, x):
+        return x
+
+    def point(self, problem, x):
+        return Point(x, 0 * problem.b, problem.b / problem.fidelity.mu, 0 * x)
+
+
+@pytest.mark.parametrize("method", [Ista(), FirstManual()])
+def test_a_method_of_ones_own(method):
+    solution = CASE.solve(method=method)
+    assert_optimal(CASE, solution)
+    assert solution.operator_calls // solution.iterations == (2 if type(method) is Ista else 20)
+    model = CASE.A, CASE.b, admjax.L1(), admjax.Squares(CASE.parameter)
+    early = CASE.solve(method=method, stop="change", tol=1e-2)
+    xs = admjax.unroll(*model, method, int(early.iterations))
+    np.testing.assert_allclose(xs[-1], early.x, atol=1e-12)
+
+
+def test_the_verdict_does_not_rest_on_a_methods_products():
+    with pytest.warns(admjax.ConvergenceWarning):
+        solution = CASE.solve(method=Liar(), max_iter=200)
+    assert solution.gap >= 1 - CASE.optimum() / CASE.objective(solution.x) > 0.5
+
+
+def test_the_finish_is_compiled_when_it_is_first_needed():
+    easy = make("basis_pursuit", shape=(23, 57))
+    hard = dataclasses.replace(easy, b=np.cos(np.arange(23.0)))
+    assert easy.solve().converged
+    with compilations() as seen:
+        assert hard.solve(max_iter=8, tol=10.0).converged
+        assert not seen
+        assert hard.solve().converged
+        assert seen
+
+
+def test_the_main_program_has_few_kernels():
+    problem = admjax.Problem(CASE.A, CASE.b, admjax.L1(), admjax.Squares(0.1))
+    method, stopping = admjax.Accelerated(), Stopping(np.float64(1e-6), np.int32(9), "gap", False)
+    task = driver.prepare(problem, method), method, stopping
+    text = driver._advance.lower(task, driver._begin(task, None, False), False).compile().as_text()
+    assert 20 < len(re.findall(r" fusion\(", text)) <= 170
+
+
+def test_imports_point_down_and_never_in_a_circle():
+    graph = {}
+    for path in (path for layer in LAYERS[2:] for path in (PACKAGE / layer).rglob("*.py")):
+        tree, module = ast.parse(path.read_text("utf-8")), path.relative_to(PACKAGE).with_suffix("")
+        imports = [node for node in ast.walk(tree) if isinstance(node, ast.ImportFrom)]
+        assert all(node in tree.body for node in imports), f"{module} imports inside a function"
+        names = [(n.module, alias.name) for n in imports for alias in n.names]
+        ours = [(m.split(".")[1:], name) for m, name in names if m.startswith("admjax.")]
+        layers = [parts[0] for parts, _ in ours if not parts[0].startswith("_")]
+        assert set(layers) <= set(LAYERS[: LAYERS.index(module.parts[0]) + 1]), module
+        assert not [name for _, name in ours if name.startswith("_")], module
+        key = tuple(part for part in module.parts if part != "__init__")
+        files = [((*p, n), tuple(p)) for p, n in ours]
+        graph[key] = {
+            a if any(PACKAGE.joinpath(*a[:-1]).glob(f"{a[-1]}*")) else b for a, b in files
+        }
+    assert len(list(graphlib.TopologicalSorter(graph).static_order())) > 40
