@@ -20,6 +20,8 @@ from admjax.problem.scaling import over, times
 
 # Two products that round differently are compared, and this many times their difference allowed.
 MARGIN = 1.25
+# So many times the typical size of a sum over that sample is about three standard deviations.
+SPREAD = 1.5
 # What adding up the terms can lose, in roundings of the objective.
 SUMS = 4
 # The price of a violated constraint is estimated from y. This covers y's distance from the optimum.
@@ -121,6 +123,9 @@ def certify(
         rounding += jnp.max(gaps) - above
         if problem.basis is not None or problem.transform is not None:
             rounding += sum(_penalties(problem, noise))
+        # A constraint's gap moves with ⟨y, rounding of r⟩, which in a sample may cancel by chance.
+        spread = SPREAD * norm(at.y * noise.r) / scale
+        rounding += jnp.where(jnp.isinf(problem.fidelity.radius()), 0, spread)
         vanished |= size <= norm(noise.r)
 
     margin = jnp.where(problem.fidelity.radius() > 0, BALL_MARGIN, PRICE_MARGIN)
