@@ -117,8 +117,9 @@ def repair(
 
     def solve(pair: tuple[Array, Array]) -> tuple[Array, Array, Array | None, Array]:
         (z, target), dy = pair, jnp.zeros_like(at.y)
-        if smooth is not None:
-            dy = A.apply(smooth(keep(target - z)))
+        if smooth is not None and at.v is not None:
+            # A v of zero is no estimate to correct: all of z is then for it to take.
+            dy = jnp.any(at.v != 0) * A.apply(smooth(keep(target - z)))
             z += A.adjoint(dy)
         maps = (lambda u: keep(pull(u))), (lambda r: push(keep(r)))
         fit = cgls(*maps, keep(target - z), accuracy, REPAIR_STEPS, FLAT, weigh)
