@@ -1,5 +1,7 @@
-"""Control flow that behaves well under `vmap` and `shard_map`."""
+"""Control flow that serves a plain call, and behaves well under `jit`, `vmap` and `shard_map`."""
 
+import functools
+import os
 from collections.abc import Callable
 from typing import Any, TypeVar
 
@@ -10,6 +12,31 @@ import numpy as np
 from admjax._pytree import is_concrete
 
 T = TypeVar("T")
+
+# For vectors up to this long, the simpler code that XLA's CPU backend can emit runs as fast as the
+# usual, and compiles sooner. For longer ones it is up to half as slow again.
+SHORT = 2**13
+_SIMPLER_CODE: dict[str, Any] = {"xla_disable_hlo_passes": "tree_reduction_rewriter"}
+if jax.__version_info__ <= (0, 10, 2):  # Later ones have dropped the older emitters.
+    _SIMPLER_CODE["xla_cpu_use_fusion_emitters"] = False
+    _SIMPLER_CODE["xla_cpu_parallel_codegen_split_count"] = os.cpu_count() or 1
+
+
+def stage(*static: int) -> Callable[[Callable[..., T]], Callable[..., T]]:
+    """`jax.jit`, for a function of a problem. In a plain call it is a program of its own."""
+
+    def decorate(function: Callable[..., T]) -> Callable[..., T]:
+        usual = jax.jit(function, static_argnums=static)
+        simpler = jax.jit(function, static_argnums=static, compiler_options=_SIMPLER_CODE)
+
+        @functools.wraps(function)
+        def call(problem: Any, *others: Any) -> T:
+            short = max(problem.A.shape) <= SHORT and jax.default_backend() == "cpu"
+            return (simpler if short and is_plain((problem, others)) else usual)(problem, *others)
+
+        return call
+
+    return decorate
 
 
 def is_plain(tree: Any) -> bool:

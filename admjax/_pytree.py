@@ -21,21 +21,27 @@ def pytree(cls: type[T]) -> type[T]:
     A class may define its own `__init__`, to check and convert its arguments, and end it with
     `assign`. JAX rebuilds instances from tracers and placeholders, so that skips `__init__`.
     """
-    cls = dataclasses.dataclass(frozen=True, eq=False, init="__init__" not in vars(cls))(cls)
+    generated = "__init__" not in vars(cls)
+    cls = dataclasses.dataclass(frozen=True, eq=False, init=generated)(cls)
     fields = dataclasses.fields(cls)  # type: ignore[arg-type]
     data = [field.name for field in fields if not field.metadata.get("static")]
     meta = [field.name for field in fields if field.metadata.get("static")]
+    if generated:
+        return jax.tree_util.register_dataclass(cls, data, meta)
 
     def flatten(node: T) -> tuple[list[Any], tuple[Any, ...]]:
-        children = [(jax.tree_util.GetAttrKey(name), getattr(node, name)) for name in data]
-        return children, tuple(getattr(node, name) for name in meta)
+        return [getattr(node, name) for name in data], tuple(getattr(node, name) for name in meta)
+
+    def flatten_with_keys(node: T) -> tuple[list[Any], tuple[Any, ...]]:
+        children, statics = flatten(node)
+        return list(zip(map(jax.tree_util.GetAttrKey, data), children, strict=True)), statics
 
     def unflatten(statics: tuple[Any, ...], children: Any) -> T:
         node = object.__new__(cls)
         assign(node, **dict(zip(meta + data, (*statics, *children), strict=True)))
         return node
 
-    jax.tree_util.register_pytree_with_keys(cls, flatten, unflatten)
+    jax.tree_util.register_pytree_with_keys(cls, flatten_with_keys, unflatten, flatten)
     return cls
 
 

@@ -102,7 +102,8 @@ def test_the_main_program_has_few_kernels():
     problem = admjax.Problem(CASE.A, CASE.b, admjax.L1(), admjax.Squares(0.1))
     method, stopping = admjax.Accelerated(), Stopping(np.float64(1e-6), np.int32(9), "gap", False)
     task = driver.prepare(problem, method), method, stopping
-    text = driver._advance.lower(task, driver._begin(task, None, False), False).compile().as_text()
+    advance = jax.jit(lambda task, run: driver._advance(*task, run, False))
+    text = advance.lower(task, driver._begin(*task, None, False)).compile().as_text()
     assert 20 < len(re.findall(r" fusion\(", text)) <= 170
 
 

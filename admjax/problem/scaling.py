@@ -1,13 +1,12 @@
 """What is worked out about A before a solve: its row and column scales, and its spectrum."""
 
-import functools
 from typing import Any
 
 import jax
 import jax.numpy as jnp
 from jax import Array
 
-from admjax._control import when
+from admjax._control import stage, when
 from admjax._numerics import epsilon, ratio
 from admjax._pytree import is_concrete, pytree, replace, static
 from admjax.operators import Diagonal, Operator, svd
@@ -71,13 +70,13 @@ def survey(problem: Any, factorize: bool) -> Scaling:
     A plain call compiles the careful decomposition only for a matrix that needs it.
     """
     if is_concrete(problem):
-        scaling, enough = _survey(problem, factorize, quick=True)
+        scaling, enough = _survey(problem, factorize, True)
         if enough is None or (is_concrete(enough) and enough):
             return scaling
-    return _survey(problem, factorize, quick=False)[0]
+    return _survey(problem, factorize, False)[0]
 
 
-@functools.partial(jax.jit, static_argnames=("factorize", "quick"))
+@stage(1, 2)
 def _survey(problem: Any, factorize: bool, quick: bool) -> tuple[Scaling, Array | None]:
     A, W, b = problem.A, problem.transform, problem.b
     stored, enough = factorize and A.stored and (A.factorized or svd.affordable(*A.shape)), None

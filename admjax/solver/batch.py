@@ -18,7 +18,7 @@ from admjax.methods.base import BLOCK, Method
 from admjax.problem.fidelities import Fidelity
 from admjax.problem.model import Problem, Start
 from admjax.solver import iterate, progress
-from admjax.solver.run import ALONE, ITERATE, Run, Stopping
+from admjax.solver.run import ITERATE, Run, Stopping
 
 # On a CPU, a chunk's vectors should stay in cache, and a dense product needs this many to be quick.
 CHUNK_ENTRIES = 2**14
@@ -71,6 +71,13 @@ def members(problem: Problem, start: Start | None) -> Members:
     return Members(spread(problem.b, A.out_shape), spread(problem.fidelity, ()), start)
 
 
+def each(work: Callable[..., Any], problem: Problem, start: Start | None, axis: int = 0) -> Any:
+    """Return `work(problem, start)` of every member, along `axis`, or of the only problem."""
+    if not batch_shape(problem):
+        return work(problem, start)
+    return jax.vmap(lambda m: work(m.problem(problem), m.start), 0, axis)(members(problem, start))
+
+
 def by_device(work: Callable[[Members, Run], Run], problem: Problem, runs: Run) -> Run:
     """Do `work` on each device's share of the batch apart, so that none has to be gathered."""
     everyone, manual = members(problem, None), jax.sharding.get_abstract_mesh().manual_axes
@@ -92,7 +99,7 @@ def in_turn(
     def turn(runs: Run) -> Run:
         if size == 1:
             return _update(work, jnp.argmax(due(runs)), some, runs)
-        return _update(jax.vmap(work), _first(due(runs), size), some, runs)
+        return _on_chunk(jax.vmap(work), due(runs), size, some, runs)
 
     return while_loop(lambda runs: jnp.any(due(runs)), turn, runs)
 
@@ -100,9 +107,8 @@ def in_turn(
 def iterate_together(
     shared: Problem, method: Method, stopping: Stopping, some: Members, runs: Run
 ) -> Run:
-    """Step chunks of members until only stragglers are left, and mark those to go on `ALONE`."""
-    count = len(some.b)
-    chunk, tail = chunking(shared, count)
+    """Step chunks of members until only stragglers are left."""
+    chunk, tail = chunking(shared, len(some.b))
 
     def due(runs: Run) -> Array:
         return (runs.stage == ITERATE) & (runs.iterations + BLOCK <= stopping.max_iter)
@@ -112,26 +118,23 @@ def iterate_together(
 
     def turn(carry: tuple[Run, Array]) -> tuple[Run, Array]:
         runs, grace = carry
-        index, few = _first(due(runs), chunk), jnp.sum(due(runs)) <= tail
+        few = jnp.sum(due(runs)) <= tail
 
-        def until_one_ends(theirs: Members, now: Run) -> Run:
+        def until_one_ends(theirs: Members, first: Run) -> Run:
             def again(carry: tuple[Run, Array]) -> tuple[Run, Array]:
                 now = jax.vmap(advance)(theirs, carry[0])
-                return now, ~few & jnp.all(due(now) | (index == count))
+                return now, ~few & jnp.all(due(now) | ~due(first))
 
-            # Under `vmap` this also runs for a share that has ended, whose chunk is all padding.
-            return while_loop(lambda carry: carry[1], again, (now, index[0] < count))[0]
+            # Under `vmap` this also runs for a share that has ended.
+            return while_loop(lambda carry: carry[1], again, (first, jnp.any(due(first))))[0]
 
-        runs = _update(until_one_ends, index, some, runs)
+        runs = _on_chunk(until_one_ends, due(runs), chunk, some, runs)
         if stopping.progress:
             progress.report(jnp.sum(runs.stage != ITERATE), jnp.max(runs.error))
         return runs, grace - few
 
-    aside = {name: getattr(runs, name) for name in ("offset", "findings")}
-    first = replace(runs, **dict.fromkeys(aside)), jnp.int32(GRACE_BLOCKS)
-    stepped, _ = while_loop(lambda c: jnp.any(due(c[0])) & (c[1] > 0), turn, first)
-    stage = jnp.where(stepped.stage == ITERATE, ALONE, stepped.stage)
-    return stepped.update(stage=stage, **aside)
+    first = runs, jnp.int32(GRACE_BLOCKS)
+    return while_loop(lambda carry: jnp.any(due(carry[0])) & (carry[1] > 0), turn, first)[0]
 
 
 def chunking(problem: Problem, count: int) -> tuple[int, int]:
@@ -143,12 +146,25 @@ def chunking(problem: Problem, count: int) -> tuple[int, int]:
     return chunk, max(1, int(CPU_TAIL_SHARE * min(chunk, DENSE_CHUNK)))
 
 
-def _first(due: Array, size: int) -> Array:
-    """The places of the first `size` members that are due, padded with one past the end."""
+def _on_chunk(
+    work: Callable[[Members, Run], Run], due: Array, size: int, some: Members, runs: Run
+) -> Run:
+    """Do `work` on `size` members, as many of them `due` as can be, and keep what those become."""
+    if size == len(due):
+        changed = work(some, runs)
+        return jax.tree.map(lambda a, b: a if b is a else _where(due, b, a), runs, changed)
     places = jnp.where(due, jax.lax.iota(jnp.int32, len(due)), len(due))
-    return jax.lax.sort(places)[:size]
+    return _update(work, jax.lax.sort(places)[:size], some, runs)
+
+
+_where = jax.vmap(jnp.where)
 
 
 def _update(work: Callable[[Members, Run], Run], index: Array, some: Members, runs: Run) -> Run:
-    theirs = jax.tree.map(lambda a: a.at[index].get(mode="clip"), (some, runs))
-    return jax.tree.map(lambda a, new: a.at[index].set(new, mode="drop"), runs, work(*theirs))
+    """An index past the end is padding. Only what `work` changes is written back."""
+
+    def put(everyone: Array, before: Array, after: Array) -> Array:
+        return everyone if after is before else everyone.at[index].set(after, mode="drop")
+
+    theirs, before = jax.tree.map(lambda a: a.at[index].get(mode="clip"), (some, runs))
+    return jax.tree.map(put, runs, before, work(theirs, before))

@@ -15,7 +15,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from admjax._control import when, while_loop
+from admjax._control import stage, when, while_loop
 from admjax._pytree import is_concrete, replace
 from admjax.methods import base
 from admjax.methods.base import Method
@@ -30,7 +30,6 @@ from admjax.solver.solution import Solution
 # A solution, and its x in the problem's basis if there is one.
 Solved = tuple[Solution, Array | None]
 Schedule = Callable[[Problem, Method, Stopping, Start | None], Solved]
-Task = tuple[Problem, Method, Stopping]
 
 
 def solve(
@@ -40,7 +39,7 @@ def solve(
     problem, shape = prepare(problem, method), batch_shape(problem)
     if stopping.progress:
         progress.show(*((math.prod(shape), "problem") if shape else (stopping.max_iter, "it")))
-    solution, _ = solved = schedule(problem, method, stopping, start)
+    solution, _ = solved = _as_arrays(schedule(problem, method, stopping, start))
     if stopping.progress:
         progress.hide(math.prod(shape) if shape else solution.iterations, jnp.max(solution.gap))
     return solved, replace(problem.scaling, spectrum=None)
@@ -51,9 +50,8 @@ def prepare(problem: Problem, method: Method) -> Problem:
     if type(method).prepare is Method.prepare and problem.transform is None:
         return problem
     shared = replace(problem, b=np.zeros(problem.A.out_shape, problem.b.dtype))
-    shared = (
-        method.prepare(shared) if getattr(method, "staged", False) else _prepare(shared, method)
-    )
+    staged = getattr(method, "staged", False)
+    shared = method.prepare(shared) if staged else _prepare(shared, method)
     return replace(shared, b=problem.b, fidelity=problem.fidelity)
 
 
@@ -62,19 +60,19 @@ def solve_members(
 ) -> Solved:
     """Solve a prepared problem, or every member of its batch."""
     task, shape = (problem, method, stopping), batch_shape(problem)
-    run = _begin(task, start, has_free := free.may_be_free(problem))
+    run = _begin(*task, start, has_free := free.may_be_free(problem))
     plain = is_concrete(run.counts)
     # A plain call leaves the repair of y out of its main program, unless every verdict needs it.
     repairs = has_free or not plain
-
-    def visit(stage: int, run: Run) -> Run:
-        return when((run.next_stages() == stage).any(), lambda run: _visit(task, run, stage), run)
+    finishes = plain or iterate.patience(*task) != iterate.NEVER
+    possible = {REPAIR: not repairs, ALONE: bool(shape), DIAGNOSE: True, FINISH: finishes}
 
     def round_(run: Run) -> Run:
-        run = _advance(task, run, repairs)
-        run = run if repairs else visit(REPAIR, run)
-        run = visit(DIAGNOSE, visit(ALONE, run) if shape else run)
-        return run if iterate.patience(*task) == iterate.NEVER else visit(FINISH, run)
+        run = _advance(*task, run, repairs)
+        for rare in filter(possible.get, possible):
+            visit = functools.partial(_visit, *task, rare)
+            run = when((run.next_stages() == rare).any(), visit, run)
+        return run
 
     def unfinished(run: Run) -> Any:
         return (run.next_stages() != DONE).any()
@@ -87,25 +85,20 @@ def solve_members(
     return _unflatten(solved, shape) if len(shape) > 1 else solved
 
 
-@jax.jit
+@stage()
 def _prepare(problem: Problem, method: Method) -> Problem:
     return method.prepare(problem)
 
 
-@functools.partial(jax.jit, static_argnums=2)
-def _begin(task: Task, start: Start | None, has_free: bool) -> Run:
-    problem, method, stopping = task
-    if not batch_shape(problem):
-        return begin.begin(*task, start, has_free)
-    return jax.vmap(lambda m: begin.begin(m.problem(problem), method, stopping, m.start, has_free))(
-        batch.members(problem, start)
-    )
+@stage(4)
+def _begin(problem: Problem, method: Method, stopping: Stopping, start: Any, has_free: bool) -> Run:
+    return batch.each(lambda p, s: begin.begin(p, method, stopping, s, has_free), problem, start)
 
 
-@functools.partial(jax.jit, static_argnums=2)
-def _advance(task: Task, run: Run, repairs: bool) -> Run:
+@stage(4)
+def _advance(problem: Problem, method: Method, stopping: Stopping, run: Run, repairs: bool) -> Run:
     """Iterate, then verify. They are one program, so that their products share compiled code."""
-    problem, method, stopping = task
+    task = problem, method, stopping
     if not batch_shape(problem):
         return verify.verify(*task, iterate.iterate(*task, run, stopping.progress), repairs)
 
@@ -117,34 +110,37 @@ def _advance(task: Task, run: Run, repairs: bool) -> Run:
 
     def work(some: Members, runs: Run) -> Run:
         chunk, tail = batch.chunking(problem, len(some.b))
-        if chunk > tail:
-            runs = batch.iterate_together(*task, some, runs)
-        else:
-            runs = runs.update(stage=jnp.where(runs.stage == ITERATE, ALONE, runs.stage))
+        runs = batch.iterate_together(*task, some, runs) if chunk > tail else runs
+        runs = runs.update(stage=jnp.where(runs.stage == ITERATE, ALONE, runs.stage))
         return batch.in_turn(check, due, chunk, some, runs)
 
     return batch.by_device(work, problem, run)
 
 
-@functools.partial(jax.jit, static_argnums=2)
-def _visit(task: Task, run: Run, stage: int) -> Run:
+@stage(3)
+def _visit(problem: Problem, method: Method, stopping: Stopping, rare: int, run: Run) -> Run:
     """Take each member that needs it through one of the rarer stages."""
-    problem, method, stopping = task
 
     def work(member: Members, run: Run) -> Run:
         own = member.problem(problem), method, stopping
-        if stage == ALONE:
+        if rare == ALONE:
             return iterate.iterate(*own, run.update(stage=ITERATE), False)
-        if stage == REPAIR:
+        if rare == REPAIR:
             return verify.verify(*own, run, repairs=True)
-        if stage == FINISH:
+        if rare == FINISH:
             return iterate.finish(*own, run)
         return verify.diagnose(own[0], stopping, run)
 
     if not batch_shape(problem):
         return work(Members(problem.b, problem.fidelity, None), run)
-    in_turn = functools.partial(batch.in_turn, work, lambda runs: runs.stage == stage, 1)
+    in_turn = functools.partial(batch.in_turn, work, lambda runs: runs.stage == rare, 1)
     return batch.by_device(in_turn, problem, run)
+
+
+@jax.jit
+def _as_arrays(solved: Solved) -> Solved:
+    """A plain call reads its scalars on the host. This puts them beside x."""
+    return solved
 
 
 @functools.partial(jax.jit, static_argnums=1)
@@ -152,14 +148,12 @@ def _unflatten(tree: Any, shape: tuple[int, ...]) -> Any:
     return jax.tree.map(lambda a: a.reshape(shape + a.shape[1:]), tree)
 
 
-@jax.jit
+@stage()
 def complaints(problem: Problem, method: Method, stopping: Stopping, start: Start | None) -> Any:
     """Return each complaint about the input, in order, with whether it applies to each member."""
-    shared = prepare(problem, method)
 
-    def check(member: Members) -> Any:
-        one = member.problem(shared)
-        found = begin.faults(one, method, stopping, member.start, begin.pull_at_zero(one)[2])
+    def check(one: Problem, start: Start | None) -> Any:
+        found = begin.faults(one, method, stopping, start, begin.pull_at_zero(one)[2])
         return OrderedDict(one.operator_faults() | found)
 
-    return jax.vmap(check)(batch.members(problem, start))
+    return batch.each(check, prepare(problem, method), start)

@@ -1,13 +1,12 @@
 """Work along the first axis of a batch, starting each problem from the answer before it."""
 
-from typing import Any
+import math
 
 import jax
 import jax.numpy as jnp
-import numpy as np
 from jax import Array
 
-from admjax._control import is_plain, uniform
+from admjax._control import stage, uniform
 from admjax._pytree import replace
 from admjax.methods.base import Method
 from admjax.problem.model import Problem, Start
@@ -17,40 +16,30 @@ from admjax.solver.driver import Solved, solve_members
 from admjax.solver.run import Stopping
 
 
+@stage()
 def solve_path(problem: Problem, method: Method, stopping: Stopping, start: Start | None) -> Solved:
-    """Solve from the largest parameter down. The first begins at its own start, or at zero."""
-    plain, quiet = is_plain(problem), replace(stopping, progress=False)
-    xp: Any = np if plain else jnp
-    (parameters,), kind = jax.tree.flatten(problem.fidelity)
-    parameters = xp.asarray(parameters).ravel()
-    order, width = xp.argsort(-parameters), int(np.prod(batch_shape(problem)[1:]))
+    """Solve from the largest parameter down. The first begins at its own start, or at zero.
 
-    def solve(start: Start, stage: tuple[Array, Array]) -> tuple[Start, Solved]:
-        one = replace(problem, fidelity=jax.tree.unflatten(kind, stage[:1]))
+    This is one program, since a return to Python costs as much as a short warm solve.
+    """
+    (parameters,), kind = jax.tree.flatten(problem.fidelity)
+    order, quiet = jnp.argsort(-parameters.ravel()), replace(stopping, progress=False)
+
+    def solve(start: Start, turn: tuple[Array, Array]) -> tuple[Start, Solved]:
+        one = replace(problem, fidelity=jax.tree.unflatten(kind, turn[:1]))
         solution, _ = solved = solve_members(one, method, quiet, start)
         if stopping.progress:
-            progress.report(stage[1] * width, jnp.max(solution.gap))
+            progress.report(turn[1] * math.prod(batch_shape(one)), jnp.max(solution.gap))
         penalty = start.penalty if solution.penalty is None else solution.penalty
-        return _onward(start, Start(solution.x, solution.y, solution.v, penalty)), solved
+        # An invalid member must not pass its NaN on.
+        after = jax.tree.map(jnp.nan_to_num, Start(solution.x, solution.y, solution.v, penalty))
+        return uniform(jax.tree.map(lambda a, b: b.astype(a.dtype), start, after)), solved
 
-    start, stages = _first(problem, start, order[0]), (parameters[order], xp.arange(len(order)) + 1)
-    if not plain:
-        _, solved = jax.lax.scan(solve, start, stages)
-        return jax.tree.map(lambda a: a[jnp.argsort(order)], solved)
-    found = {}
-    for index, stage in zip(order, zip(*stages, strict=True), strict=True):
-        start, found[index] = solve(start, stage)
-    in_order = (found[index] for index in range(len(order)))
-    return jax.device_put(jax.tree.map(lambda *fields: np.stack(fields), *in_order))
+    turns = parameters.ravel()[order], jnp.arange(len(order)) + 1
+    _, solved = jax.lax.scan(solve, _first(problem, start, order[0]), turns)
+    return jax.tree.map(lambda a: a[jnp.argsort(order)], solved)
 
 
-@jax.jit
-def _onward(before: Start, after: Start) -> Start:
-    """An invalid member must not pass its NaN on."""
-    return uniform(jax.tree.map(lambda a, b: jnp.nan_to_num(b).astype(a.dtype), before, after))
-
-
-@jax.jit
 def _first(problem: Problem, start: Start | None, index: Array) -> Start:
     """That part of `start`, filled up with zeros and a penalty too large to be reused."""
     (count, *batch), W, dtype = batch_shape(problem), problem.transform, problem.b.dtype

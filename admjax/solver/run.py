@@ -2,7 +2,6 @@
 
 from typing import Any
 
-import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
@@ -103,16 +102,11 @@ class Run:
     def solution(self, penalty: Array | None) -> Solution:
         """The last findings, as the user gets them."""
         found, run = self.findings, replace(self, counts=_readable(self.counts))
-        figures = (_readable(found.figures)[..., i] for i in range(3))
-        scalars = _as_arrays(run.status, *figures, run.iterations, run.calls)
-        return replace(Solution(found.x, found.y, *scalars), v=found.v, penalty=penalty)
+        objective, gap, infeasibility = (_readable(found.figures)[..., i] for i in range(3))
+        scalars = run.status, objective, gap, infeasibility, run.iterations, run.calls
+        return Solution(found.x, found.y, *scalars, found.v, penalty)
 
 
 def _readable(array: Array) -> Any:
     """Slicing on the host compiles nothing."""
     return np.asarray(array) if is_concrete(array) else array
-
-
-@jax.jit
-def _as_arrays(*values: Any) -> tuple[Array, ...]:
-    return values

@@ -16,7 +16,7 @@ from admjax.problem.fidelities import Fidelity
 from admjax.problem.model import Problem
 from admjax.problem.regularizer import Regularizer
 from admjax.solver import driver
-from admjax.solver.batch import Members, batch_shape, members
+from admjax.solver.batch import batch_shape, each
 from admjax.solver.sharding import automatically
 
 
@@ -72,9 +72,7 @@ def _scan(problem: Problem, method: Method, num_steps: int, checkpoint: bool) ->
     shared = driver.prepare(problem, first)
     shared = replace(shared, scaling=replace(shared.scaling, passes=2))
 
-    def iterates(member: Members) -> Array:
-        one = member.problem(shared)
-
+    def iterates(one: Problem, _: None) -> Array:
         def step(before: Any, method: Method) -> tuple[Any, Any]:
             after = uniform(method.step(one, before))
             return after, (one.signal(signal(method, one, after)), move(method, before, after))
@@ -89,7 +87,5 @@ def _scan(problem: Problem, method: Method, num_steps: int, checkpoint: bool) ->
         )
         return xs.reshape(-1, *xs.shape[2:])[:num_steps]
 
-    if not (batch := batch_shape(problem)):
-        return iterates(Members(problem.b, problem.fidelity, None))
-    xs = jax.vmap(iterates, out_axes=1)(members(problem, None))
-    return xs.reshape(num_steps, *batch, *xs.shape[2:])
+    xs, batch = each(iterates, shared, None, axis=1), batch_shape(problem)
+    return xs.reshape(num_steps, *batch, *xs.shape[1 + bool(batch) :])
