@@ -1,6 +1,7 @@
 """Strict JAX settings for the tests, and for the examples in docstrings."""
 
 import os
+from collections.abc import Iterator
 from typing import Any
 
 import jax
@@ -30,5 +31,9 @@ def pytest_configure(config: pytest.Config) -> None:
 
 
 @pytest.fixture(autouse=True)
-def _names_for_examples(doctest_namespace: dict[str, Any]) -> None:
+def _examples(request: pytest.FixtureRequest, doctest_namespace: dict[str, Any]) -> Iterator[None]:
+    """Examples get their names, and run in 32-bit, as they do for a reader."""
     doctest_namespace.update(admjax=admjax, ops=admjax.operators, jax=jax, jnp=jax.numpy, np=np)
+    jax.config.update("jax_enable_x64", not isinstance(request.node, pytest.DoctestItem))
+    yield
+    jax.config.update("jax_enable_x64", True)

@@ -54,7 +54,7 @@ def solve(
         progress: Show a progress bar, also under `jit`.
 
     >>> sol = admjax.solve([[1.0, 2.0]], [4.0], admjax.L1(nonneg=True), admjax.Ball(1.0))
-    >>> sol.x.round(3).tolist()
+    >>> sol.x.round(2).tolist()
     [0.0, 1.5]
     """
     problem = Problem(A, b, regularizer, fidelity)
@@ -75,7 +75,7 @@ def basis_pursuit(A: Any, b: Any, **options: Any) -> Solution:
 def bpdn(A: Any, b: Any, delta: Any, **options: Any) -> Solution:
     """Minimise ‖x‖₁ subject to ‖Ax − b‖₂ ≤ delta. It takes the keywords of `basis_pursuit`.
 
-    >>> admjax.bpdn([[1.0, 2.0]], [4.0], delta=1.0).x.round(3).tolist()
+    >>> admjax.bpdn([[1.0, 2.0]], [4.0], delta=1.0).x.round(2).tolist()
     [0.0, 1.5]
     """
     return solve(A, b, _take_l1(options), Ball(delta), **options)

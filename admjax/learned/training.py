@@ -60,10 +60,11 @@ def fit(
     >>> A = rng.normal(size=(16, 32))
     >>> x = rng.normal(size=(200, 32)) * (rng.random((200, 32)) < 0.1)
     >>> params = admjax.learned.init(A, num_layers=4)
-    >>> params, losses = admjax.learned.fit(
+    >>> trained, losses = admjax.learned.fit(
     ...     params, A, x @ A.T, x, steps=40, key=jax.random.key(0), progress=False
     ... )
-    >>> print(losses.shape, losses[-10:].mean() < losses[:10].mean())
+    >>> error = lambda p: admjax.learned.nmse_db(admjax.learned.apply(p, A, x @ A.T)[-1], x)
+    >>> print(losses.shape, error(trained) < error(params))
     (40,) True
     """
     steps = as_count("steps", steps)

@@ -19,7 +19,7 @@ class Convolution(Operator):
 
     The kernel's origin is its index 0. A real kernel takes real arrays to real arrays.
 
-    >>> print((Convolution([1, 2], 4) @ [1, 1, 1, 5]).round(3))
+    >>> print((Convolution([1, 2], 4) @ [1, 1, 1, 5]).round())
     [11.  3.  3.  7.]
     """
 

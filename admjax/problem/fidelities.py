@@ -109,7 +109,7 @@ class Exact(Fidelity):
 class Ball(Fidelity):
     """Require ‖Ax − b‖₂ ≤ delta.
 
-    >>> admjax.solve([[1.0, 2.0]], [4.0], admjax.L1(), admjax.Ball(1.0)).x.round(3).tolist()
+    >>> admjax.solve([[1.0, 2.0]], [4.0], admjax.L1(), admjax.Ball(1.0)).x.round(2).tolist()
     [0.0, 1.5]
     """
 

@@ -29,7 +29,7 @@ def dct(x: Any, axis: int = -1) -> Array:
 
     This is `scipy.fft.dct(x, axis=axis, norm="ortho")`.
 
-    >>> print(dct([3.0, 1.0, 2.0]).round(3))
+    >>> print(np.asarray(dct([3.0, 1.0, 2.0])).round(3))
     [3.464 0.707 1.225]
     """
     x = as_inexact(x)
@@ -39,7 +39,7 @@ def dct(x: Any, axis: int = -1) -> Array:
 def idct(x: Any, axis: int = -1) -> Array:
     """Invert `dct` along `axis`. This is also its adjoint, the orthonormal DCT-III.
 
-    >>> print(idct(dct([3.0, 1.0, 2.0])).round(3))
+    >>> print(idct(dct([3.0, 1.0, 2.0])).round())
     [3. 1. 2.]
     """
     x = as_inexact(x)

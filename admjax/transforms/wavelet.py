@@ -55,7 +55,7 @@ def idwt(
 ) -> Array:
     """Invert `dwt`, given the same arguments. This is also its adjoint.
 
-    >>> print(idwt([4.0, -2.0, 0.0, 0.0], "haar").round(3))
+    >>> print(idwt([4.0, -2.0, 0.0, 0.0], "haar").round())
     [1. 1. 3. 3.]
     """
     x = as_inexact(x)
