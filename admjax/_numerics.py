@@ -79,7 +79,19 @@ def _(terms: tuple[Array, ...], moves: tuple[Array, ...]) -> tuple[Any, Any]:
 def ratio(numerator: ArrayLike, denominator: ArrayLike, otherwise: ArrayLike = 0.0) -> Array:
     """Divide, giving `otherwise` where the denominator is zero."""
     zero = jnp.equal(denominator, 0)
-    return jnp.where(zero, otherwise, numerator / jnp.where(zero, 1, denominator))
+    return jnp.where(zero, otherwise, _divide(1.0 * numerator, jnp.where(zero, 1.0, denominator)))
+
+
+@jax.custom_jvp
+def _divide(numerator: Any, denominator: Array) -> Array:
+    return numerator / denominator
+
+
+@_divide.defjvp
+def _(terms: tuple[Array, Array], moves: tuple[Array, Array]) -> tuple[Array, Array]:
+    """JAX 0.10's own rule squares the denominator, which in 32-bit underflows below 1e-19."""
+    quotient = _divide(*terms)
+    return quotient, (moves[0] - quotient * moves[1]) / terms[1]
 
 
 def shrink(x: Array, threshold: ArrayLike, size: Array | None = None) -> Array:

@@ -105,6 +105,20 @@ def test_unrolling_tends_to_the_implicit_gradient(method, checkpoint):
     np.testing.assert_allclose(of_mu, -pull @ np.sign(xs[-1][support]), atol=1e-5)
 
 
+@pytest.mark.parametrize("factorize", [True, False])
+def test_unrolling_far_past_an_answer_of_zero_has_no_slope(factorize):
+    case, method = make("lasso"), admjax.Accelerated(factorize=factorize)
+    A, fidelity = np.float32(case.A), admjax.Squares(np.float32(1e3))
+
+    def last(b):
+        return admjax.unroll(A, b, admjax.L1(), fidelity, method, 600)[-1].sum()
+
+    total, slope = jax.jit(jax.value_and_grad(last))(np.float32(case.b))
+    assert total.dtype == np.float32
+    assert total == 0
+    np.testing.assert_array_equal(slope, 0)
+
+
 def test_unrolling_is_differentiable_in_a_parameter_for_each_step():
     case = make("basis_pursuit")
 
