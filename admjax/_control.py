@@ -14,7 +14,7 @@ from admjax._pytree import is_concrete
 T = TypeVar("T")
 
 # For vectors up to this long, the simpler code that XLA's CPU backend can emit runs as fast as the
-# usual, and compiles sooner. For longer ones it is up to half as slow again.
+# usual, and compiles sooner. For longer ones it is slower.
 SHORT = 2**13
 _SIMPLER_CODE: dict[str, Any] = {"xla_disable_hlo_passes": "tree_reduction_rewriter"}
 if jax.__version_info__ <= (0, 10, 2):  # Later ones have dropped the older emitters.

@@ -7,7 +7,7 @@ import jax.numpy as jnp
 from jax import Array
 
 from admjax._control import when
-from admjax._numerics import epsilon, ratio
+from admjax._numerics import epsilon
 from admjax._pytree import replace, select
 from admjax.methods.base import Method
 from admjax.methods.finish import newton
@@ -29,8 +29,6 @@ from admjax.solver.run import (
 )
 from admjax.solver.solution import Status
 
-# After a refusal, the estimate must fall by as much as the gap was too wide, within these factors.
-RETRY_RANGE = (0.4, 0.8)
 # An error above the floor may be a slow tail. Each pause with no progress widens the floor by this.
 LEEWAY_GROWTH = 4
 # A repair of y is tried if it might narrow the gap by this factor.
@@ -85,7 +83,7 @@ def verify(problem: Problem, method: Method, stopping: Stopping, run: Run, repai
 def _judge(
     problem: Problem, method: Method, stopping: Stopping, run: Run, certificate: Certificate
 ) -> Run:
-    """Set the status, and the schedule for going on."""
+    """Set the status, and the schedule for going on. After a refusal, the estimate must halve."""
     tol, error, iterations = stopping.tol, certificate.error, run.iterations
     # The gap is relative to the objective, and the promise is relative to the smaller optimum.
     passes = error * (1 + tol) <= tol
@@ -104,10 +102,9 @@ def _judge(
     status = jnp.where(stalled, int(Status.STALLED), RUNNING)
     status = jnp.where(iterations >= stopping.max_iter, int(Status.MAX_ITER), status)
     status = jnp.where(passes, int(Status.CONVERGED), status)
-    cut = jnp.clip(RETRY_RANGE[1] * ratio(tol, error), *RETRY_RANGE)
     return run.update(
         status=status,
-        goal=jnp.where(run.error < run.goal, cut * run.error, run.goal),
+        goal=jnp.where(run.error < run.goal, run.error / 2, run.goal),
         error=jnp.where(iterations == 0, error, run.error),
         objective=jnp.where(iterations == 0, certificate.objective, run.objective),
         leeway=jnp.where(paused, LEEWAY_GROWTH * run.leeway, run.leeway),

@@ -20,7 +20,7 @@ from admjax.problem.scaling import survey
 # Penalties are rebalanced when the count of blocks has grown by this factor. At a fixed interval
 # they never settle, and small mu or badly scaled columns fail to converge.
 SPACING = 1.2
-# Extrapolating a step of so few roundings walks away from the answer.
+# A step of so few roundings is noise. It is not extrapolated, and calls for a new penalty at once.
 QUIET = 10
 
 

@@ -35,9 +35,8 @@ PATIENCE_RANGE = (96, 3000)
 # The finish may then do this many times the work that ADM has done, in at most this many steps.
 BUDGET = 8
 MAX_STEPS = 400
-# The penalties grow by this after a subproblem that took few steps, and by its root after others.
+# The penalties grow by this after a subproblem that was solved.
 GROWTH = 6.0
-FEW_STEPS = 4
 # A subproblem is left after this many steps, solved or not.
 MANY_STEPS = 40
 # It is solved when its gradient is this share of the move of the multipliers.
@@ -224,9 +223,8 @@ def _move_on(blocks: list[Block], state: State, multipliers: list[Array], slope:
         + kappa * length([k.sigma * Kt for k, Kt in zip(blocks, state.Kt, strict=True)])
     )
     solved = slope <= ACCURACY * move / kappa**0.5 + 4 * noise
-    growth = jnp.where(state.steps <= FEW_STEPS, GROWTH, GROWTH**0.5)
     # Once rounding is what moves the multipliers, smaller penalties are the more accurate.
-    growth = jnp.where(solved & (move > 100 * noise), growth, 1 / GROWTH**0.5)
+    growth = jnp.where(solved & (move > 100 * noise), GROWTH, 1 / GROWTH**0.5)
     kappa = jnp.clip(kappa * growth, 1, eps**-0.6)
     zero = jnp.zeros_like(state.steps)
     fresh = replace(state, centres=multipliers, moved=zero * state.moved, kappa=kappa, steps=zero)
