@@ -130,7 +130,7 @@ def weights(state: State) -> Array | float:
 def rebalance(problem: Problem, state: State) -> State:
     """Move β towards ‖Δx‖/‖Δz‖, keeping x and z."""
     x = problem.direct().prox(state.u, state.beta)
-    z = (state.u - x) * (1 / state.beta)
+    z = (state.u - x) * ratio(1, state.beta)
     dx, dz, of_x, of_z = norms(x - state.anchor[0], z - state.anchor[1], x, z)
     beta = rebalanced(state.beta, BIAS * blurred(dx, of_x), blurred(dz, of_z))
     return replace(state, u=x + beta * z, beta=beta, anchor=(x, z))
