@@ -57,6 +57,15 @@ def norm(x: Array) -> Array:
     return root(inner(x, x))
 
 
+def accurate_norm(x: Array) -> Array:
+    """The 2-norm to one rounding. A plain sum of many equal terms rounds the same way in each."""
+    terms = real_product(x, x)
+    # Rounded to the spacing of their total, the terms add up exactly, and what is left is tiny.
+    total = 2 * jnp.sum(terms)
+    coarse = (terms + total) - total
+    return root(jnp.sum(coarse) + jnp.sum(terms - coarse))
+
+
 def norms(*arrays: Array) -> list[Array]:
     """The 2-norms of arrays of one shape. Short ones share a pass, and so a compiled kernel."""
     if arrays[0].size >= LONG_SUM:

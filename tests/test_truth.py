@@ -3,6 +3,7 @@
 import warnings
 
 import cvxpy as cp
+import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
@@ -116,6 +117,30 @@ def test_stopping_early_keeps_the_progress():
         trial, _ = check.draw(kind, seed)
         solution, _ = solve_honestly(trial, max_iter=16)
         assert trial.cost(np.float64(solution.x).ravel()) < 0.2 * trial.cost(np.zeros(144))
+
+
+@pytest.mark.parametrize("regularizer", [admjax.L1(), admjax.GroupL2(axis=0)])
+def test_a_gap_keeps_terms_that_are_below_the_rounding_of_the_objective(regularizer):
+    x, z = np.full((1, 30, 30), 2e-8, np.float32), np.zeros((1, 30, 30), np.float32)
+    x[0, 0, 0] = z[0, 0, 0] = 1
+    np.testing.assert_allclose(jax.jit(regularizer.fenchel_gap)(x, z), 899 * 2e-8, rtol=1e-4)
+
+
+def test_a_balls_gap_is_accurate_when_the_residuals_are_all_alike():
+    """Soft thresholding leaves such a residual, and a plain sum rounds the same way for each."""
+    gap = jax.jit(admjax.Ball.fenchel_gap)
+    for level in np.float32(np.linspace(0.1, 0.9, 20)):
+        r, size = np.full((30, 30), level), 30 * np.float64(level)
+        delta = np.float32(1.00002 * size)
+        error = gap(admjax.Ball(delta), r, np.ones_like(r)) / 30 - (delta - size)
+        assert abs(error) <= np.finfo(np.float32).eps * size
+
+
+def test_the_gap_covers_a_dual_that_is_still_growing():
+    """The rows have a condition number of 4e5, and x is infeasible by 2e-9, below the optimum."""
+    kind = Kind("sensing", "basis_pursuit", 64, ("linearised", (12, 40), "real", True))
+    result = check.check(kind, 375)
+    assert result.error <= result.gap + check.REFERENCE_ERROR
 
 
 def test_small_entries_survive_beside_a_large_one():

@@ -25,9 +25,9 @@ SPREAD = 1.5
 # What adding up the terms can lose, in roundings of the objective.
 SUMS = 4
 # The price of a violated constraint is estimated from y. This covers y's distance from the optimum.
-# For an equation that price is far from tight. For a ball, where r points along y, it is exact.
-PRICE_MARGIN = 1.25
-BALL_MARGIN = 3.0
+PRICE_MARGIN = 3.0
+# The same for the price of an equation in whitened rows, which is far from tight.
+WHITENED_MARGIN = 1.25
 # A v within this share of its ball comes from a point that is near the answer.
 JUST_OUTSIDE = 0.02
 # Removing a dual infeasibility costs about this share of its price, so an estimate charges no more.
@@ -123,13 +123,13 @@ def certify(
         rounding += jnp.max(gaps) - above
         if problem.basis is not None or problem.transform is not None:
             rounding += sum(_penalties(problem, noise))
-        # A constraint's gap moves with ⟨y, rounding of r⟩, which in a sample may cancel by chance.
-        spread = SPREAD * norm(at.y * noise.r) / scale
-        rounding += jnp.where(jnp.isinf(problem.fidelity.radius()), 0, spread)
+        # A constraint's gap moves with ⟨y, rounding of r⟩, which in a sample may cancel by chance,
+        # and with the rounding of ‖r‖.
+        spread = SPREAD * norm(at.y * noise.r) + epsilon(size) * problem.fidelity.conjugate(at.y)
+        rounding += jnp.where(jnp.isinf(problem.fidelity.radius()), 0, spread / scale)
         vanished |= size <= norm(noise.r)
 
-    margin = jnp.where(problem.fidelity.radius() > 0, BALL_MARGIN, PRICE_MARGIN)
-    below = margin * ratio(excess, size) * _price(problem, at)
+    below = ratio(excess, size) * _price(problem, at)
     infeasibility = ratio(excess, norm(problem.b), excess)
     # No objective is negative. So the gap is at most 1, and an objective of zero is optimal.
     gap = jnp.minimum(ratio(jnp.maximum(above, below) + rounding, objective, 1.0), 1)
@@ -160,12 +160,12 @@ def _fenchel_young(
             more = jnp.where(clips, 1, jnp.maximum(worst, 1))
             inside, scale = jnp.where(clips, inside, at.v / (scale * more)), scale * more
             price = jnp.where(clips, price, 0)
-        total = jnp.abs(values[1] - inner(inside, at.Wx)) + price
+        total = jnp.abs(g.fenchel_gap(at.Wx, inside)) + price
     total, z = total + F.fenchel_gap(at.r, at.y * (1 / scale)), at.z * (1 / scale)
 
     radius = h.dual_radius()
     if isinstance(radius, float) and radius > 0:
-        return total + jnp.abs(values[0] - inner(z, at.x)), scale
+        return total + jnp.abs(h.fenchel_gap(at.x, z)), scale
     # What no divisor brings inside costs its product with x* − x, for which x's size stands in.
     size = jnp.maximum(norm(over(at.x, columns)), reach)
     if dual_norm is None:  # h* is known only at the subgradients that a prox gives.
@@ -175,7 +175,7 @@ def _fenchel_young(
         total += jnp.abs(values[0] - h.value(near) - inner(inside, at.x - near))
     else:
         inside = h.prox_dual(z, 1.0)
-        total += jnp.abs(values[0] - inner(inside, at.x))
+        total += jnp.abs(h.fenchel_gap(at.x, inside))
     return total + share * size * norm(times(z - inside, columns)), scale
 
 
@@ -184,15 +184,16 @@ def _price(problem: Problem, at: Evidence) -> Array:
     scaling = problem.scaling
     scaled = times(at.r, scaling.rows)
     price = norm(over(at.y, scaling.rows)) * norm(scaled)
-    if (spectrum := scaling.spectrum) is None or not (
-        spectrum.values.ndim and problem.fidelity.constrains
-    ):
-        return price
-    # For ill-conditioned rows the same bound is far tighter as ‖A*y‖·‖A⁺r‖.
-    Aty = at.z if (W := problem.transform) is None or at.v is None else at.z + W.adjoint(at.v)
-    distance = norm(spectrum.rotation.apply(scaled) * ratio(1, root(spectrum.values)))
-    whitened = norm(times(Aty, scaling.columns)) * distance
-    return jnp.where(problem.fidelity.radius() == 0, whitened, price)
+    spectrum, whitened = scaling.spectrum, price
+    if spectrum is None or (spectrum.values.ndim and not problem.fidelity.constrains):
+        return PRICE_MARGIN * price
+    if spectrum.values.ndim:
+        # As ‖A*y‖·‖A⁺r‖, it holds even while y is still growing along a small singular value.
+        Aty = at.z if (W := problem.transform) is None or at.v is None else at.z + W.adjoint(at.v)
+        distance = norm(spectrum.rotation.apply(scaled) * ratio(1, root(spectrum.values)))
+        whitened = norm(times(Aty, scaling.columns)) * distance
+    equation = problem.fidelity.radius() == 0
+    return jnp.where(equation, WHITENED_MARGIN * whitened, PRICE_MARGIN * price)
 
 
 def optimality_residual(problem: Problem, point: Point, z: Array) -> Array:

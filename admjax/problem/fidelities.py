@@ -9,6 +9,7 @@ from jax import Array
 from admjax._control import while_loop
 from admjax._inputs import as_real
 from admjax._numerics import (
+    accurate_norm,
     clip,
     epsilon,
     inner,
@@ -43,8 +44,7 @@ class Fidelity(Convex):
 
     def fenchel_gap(self, r: Array, y: Array) -> Array:
         """F(r) + F*(y) − Re(y*r), for such a y. Where r is not allowed, its size."""
-        conjugate = self.conjugate(y)
-        return jnp.abs(self.value(r) + conjugate - inner(y, r)) + epsilon(r) * conjugate
+        return jnp.abs(self.value(r) + self.conjugate(y) - inner(y, r))
 
     def charge(self, r: Array, y: Array) -> Array:
         """A function that moves with the parameter as the optimum does, at its r and y."""
@@ -128,6 +128,13 @@ class Ball(Fidelity):
 
     def conjugate(self, y: Array) -> Array:
         return self.delta * norm(y)
+
+    def fenchel_gap(self, r: Array, y: Array) -> Array:
+        """δ‖y‖ − Re(y*r), as the parts due to the length of r and to its direction."""
+        size, length = accurate_norm(r), norm(y)
+        miss = r - y * ratio(size, length)
+        slack = jnp.where(self.delta > 0, jnp.abs(self.delta - size), -size)
+        return length * jnp.abs(slack + ratio(inner(miss, miss), 2 * size))
 
     def radius(self) -> Array:
         return self.delta

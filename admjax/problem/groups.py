@@ -81,6 +81,9 @@ class GroupL2(Regularizer):
     def dual_norm(self, z: Array) -> Array:
         return jnp.max(ratio(self._norms(z), self._w))
 
+    def fenchel_gap(self, x: Array, z: Array) -> Array:
+        return jnp.sum(self._w * self._norms(x) - self._inners(z, x))
+
     def dual_radius(self) -> Array | float:
         if self.weights is None:
             return 1.0
@@ -99,13 +102,17 @@ class GroupL2(Regularizer):
         return found
 
     def _norms(self, x: Array) -> Array:
-        energy = real_product(x, x)
+        return root(self._inners(x, x))
+
+    def _inners(self, a: Array, b: Array) -> Array:
+        """Re(a*b), within each group."""
         if self.groups is not None:
-            return root(jax.ops.segment_sum(energy.ravel(), self.groups.ravel(), self.num_groups))
-        if self.axis is not None and 0 < x.shape[self.axis] <= SHORT_AXIS:
-            first, *rest = jnp.unstack(x, axis=self.axis)
-            return root(sum((real_product(a, a) for a in rest), real_product(first, first)))
-        return root(jnp.sum(energy, self.axis))
+            terms = real_product(a, b).ravel()
+            return jax.ops.segment_sum(terms, self.groups.ravel(), self.num_groups)
+        if self.axis is not None and 0 < a.shape[self.axis] <= SHORT_AXIS:
+            first, *rest = map(real_product, *(jnp.unstack(c, axis=self.axis) for c in (a, b)))
+            return sum(rest, first)
+        return jnp.sum(real_product(a, b), self.axis)
 
     def _spread(self, per_group: Array) -> Array:
         if self.axis is None:

@@ -6,7 +6,7 @@ import jax.numpy as jnp
 from jax import Array
 
 from admjax._inputs import as_real
-from admjax._numerics import clip, magnitude, ratio, shrink
+from admjax._numerics import clip, magnitude, ratio, real_product, shrink
 from admjax._pytree import assign, pytree, replace, static
 from admjax.operators import Operator, as_operator
 from admjax.problem.functions import Step, negative_or_not_finite
@@ -64,6 +64,9 @@ class L1(Regularizer):
     def dual_norm(self, z: Array) -> Array:
         size = z if self.nonneg else magnitude(z)
         return jnp.max(size if self.weights is None else ratio(size, self.weights))
+
+    def fenchel_gap(self, x: Array, z: Array) -> Array:
+        return jnp.sum(self._w * magnitude(x) - real_product(z, x))
 
     def faults(self) -> dict[str, Array]:
         return {} if self.weights is None else negative_or_not_finite("weights", self.weights)

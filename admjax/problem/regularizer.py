@@ -6,7 +6,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from admjax._numerics import restrict
+from admjax._numerics import inner, restrict
 from admjax._pytree import pytree, static
 from admjax.operators import Identity, Operator
 from admjax.problem.functions import Convex, Step
@@ -52,6 +52,13 @@ class Regularizer(Convex):
         Dividing y by it makes y dual feasible, which turns the gap into a strict bound.
         """
         return None
+
+    def fenchel_gap(self, x: Array, z: Array) -> Array:
+        """For a norm, and a z in its dual ball: f(x) − Re(z*x).
+
+        Summed term by term, it is the more accurate: a sum near f(x) drops the small terms.
+        """
+        return self.value(x) - inner(z, x)
 
     def parts(self, shape: tuple[int, ...]) -> Parts:
         """Check that x may have this shape, and split into functions with a simple prox."""
@@ -113,6 +120,9 @@ class RealPart(Regularizer):
 
     def dual_norm(self, z: Array) -> Array | None:
         return self.function.dual_norm(z.real)
+
+    def fenchel_gap(self, x: Array, z: Array) -> Array:
+        return self.function.fenchel_gap(x.real, z.real)
 
     def faults(self) -> dict[str, Array]:
         return self.function.faults()
