@@ -23,7 +23,7 @@ HEADER = (
 )
 # The optimum is a long solve whose gap is this share of the finest accuracy, or less.
 REFERENCE_SHARE = 0.02
-REFERENCE_ITERATIONS = 400
+REFERENCE_ITERATIONS = 1000
 # Counts of iterations are tried this share apart, and up to this many times the guess.
 SPACING = 0.05
 PATIENCE = 4

@@ -10,6 +10,7 @@ import jax
 from benchmarks.speed import costs, dense, growth, pursuit
 
 RACES = {
+    "growth": growth.main,  # First, since its processes inherit this one's peak of memory.
     "hadamard": pursuit.main,
     "batch": dense.batch,
     "pursuit-batch": dense.pursuit_batch,
@@ -19,7 +20,6 @@ RACES = {
     "transforms": costs.transforms,
     "stragglers": costs.stragglers,
     "gradients": costs.gradients,
-    "growth": growth.main,
 }
 PACKAGES = "jax", "scipy", "numba", "spgl1", "scikit-learn", "celer", "skglm"
 

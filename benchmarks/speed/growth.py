@@ -17,7 +17,8 @@ from admjax.__main__ import low_frequencies_first
 from benchmarks import hadamard
 from benchmarks.timing import best_time, table, timed
 
-POWERS = range(12, 23, 2)
+# Shorter vectors get simpler code, whose compiler would understate the memory that JAX needs.
+POWERS = range(14, 23, 2)
 PLOT = Path("benchmarks/results/growth.png")
 
 
