@@ -1,10 +1,12 @@
 """Sparse recovery in JAX, by the alternating direction method of Yang and Zhang."""
 
-from admjax import learned, operators, transforms
+from admjax import _pytree, learned, operators, transforms
+from admjax.methods import base as _methods
 from admjax.methods.accelerated.method import Accelerated
 from admjax.methods.paper.dadm import DADM
 from admjax.methods.paper.padm import PADM
 from admjax.models import basis_pursuit, bpdn, l1l1, lasso, lasso_path, solve
+from admjax.problem import functions as _functions
 from admjax.problem.fidelities import Absolute, Ball, Exact, Squares
 from admjax.problem.groups import GroupL2
 from admjax.problem.l1 import L1
@@ -16,6 +18,8 @@ from admjax.solver.solution import ConvergenceWarning, Solution, Status
 from admjax.solver.unroll import unroll
 
 __version__ = "0.1.0"
+
+_pytree.register_for_export(Solution, operators.Operator, _functions.Convex, _methods.Method)
 
 __all__ = [
     "DADM",

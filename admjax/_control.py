@@ -2,7 +2,7 @@
 
 import functools
 import os
-from collections.abc import Callable
+from collections.abc import Callable, Hashable
 from typing import Any, TypeVar
 
 import jax
@@ -54,10 +54,30 @@ def uniform(carry: T) -> T:
 
     A loop's carry must keep its type, and a counter that starts as a constant would not.
     """
+    return vary(carry, varying_axes(carry))
+
+
+def varying_axes(tree: Any) -> frozenset[Hashable]:
+    """The axes of a `shard_map` along which some leaf differs from device to device."""
     if not jax.sharding.get_abstract_mesh().manual_axes:
-        return carry
-    mark = sum(jnp.ravel(leaf)[0] != 0 for leaf in jax.tree.leaves(carry)) >= 0
-    return jax.tree.map(lambda leaf: jnp.where(mark, leaf, leaf), carry)
+        return frozenset()
+    types = map(jax.typeof, jax.tree.leaves(tree))
+    # JAX 0.7 has other names for this, and for `pcast`.
+    return frozenset().union(
+        *(t.vma if hasattr(t, "vma") else t.manual_axis_type.varying for t in types)
+    )
+
+
+def vary(tree: T, axes: frozenset[Hashable]) -> T:
+    """Mark every leaf as varying along these axes."""
+
+    def mark(leaf: Any) -> Any:
+        missing = tuple(axes - varying_axes(leaf))
+        if hasattr(jax.lax, "pcast"):
+            return jax.lax.pcast(leaf, missing, to="varying") if missing else leaf
+        return jax.lax.pvary(leaf, missing)  # type: ignore[attr-defined]
+
+    return jax.tree.map(mark, tree) if axes else tree
 
 
 def while_loop(condition: Callable[[T], Any], body: Callable[[T], T], carry: T) -> T:

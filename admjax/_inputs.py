@@ -1,61 +1,139 @@
-"""Read users' numbers, and cast them so that no choice of container or dtype recompiles."""
+"""The one reader of users' arrays. It goes by their types, and copies what they could change."""
 
-from typing import Any, TypeVar
+import numbers
+import operator
+import sys
+from collections.abc import Sequence
+from typing import Any
 
 import jax
 import jax.numpy as jnp
 import numpy as np
+from jax import Array
 
+from admjax._precision import inexact_dtype
 from admjax._pytree import is_concrete
 
-T = TypeVar("T")
+Shape = tuple[int, ...]
+ShapeLike = int | Sequence[int]
+
+# Indices are 32-bit, and the length of an axis stands for an index that is not on it.
+MAX_LENGTH = 2**31 - 1
+# On a CPU, JAX takes over a buffer that is aligned to this many bytes, and need not copy it again.
+ALIGNMENT = 64
 
 
 def as_numbers(name: str, values: Any) -> Any:
-    """Convert to a NumPy array, unless the values already belong to JAX."""
-    if isinstance(values, jax.Array):
-        return values
-    if isinstance(values, list | tuple) and not is_concrete(values):
-        return jnp.asarray(values)
-    name = f"`{name}`" if name.isidentifier() else name
-    try:
-        array = np.asarray(values)
-        if array.dtype == object:  # As pandas gives for columns of different types.
-            array = np.array(array.tolist())
-    except ValueError as error:
-        raise ValueError(f"{name} must be a rectangular array of numbers.") from error
-    if not (jnp.issubdtype(array.dtype, jnp.number) or array.dtype == bool):
-        raise TypeError(
-            f"{name} must hold numbers, with none missing, but this {type(values).__name__} "
-            f"has dtype {array.dtype}."
-        )
-    return array
+    """Copy to a NumPy array, unless the values already belong to JAX."""
+    array = _read(name, values)
+    return array if isinstance(array, Array) else array.copy()
 
 
 def as_real(name: str, values: Any) -> Any:
-    """Convert to an array of real floats."""
+    """The same, for an array of real floats."""
     array = as_numbers(name, values)
     if jnp.iscomplexobj(array):
         raise TypeError(f"`{name}` must be real. Pass its magnitude or its real part.")
     return array if jnp.issubdtype(array.dtype, jnp.floating) else array.astype(float)
 
 
-def cast(array: Any, dtype: Any) -> Any:
-    """Give an array exactly this dtype. One that has it already is not touched."""
-    if not isinstance(array, jax.Array):
-        return np.asarray(array, dtype)
-    if array.dtype == dtype and not array.weak_type:
-        return array
-    return jnp.asarray(array, dtype)
+def as_inexact(name: str, values: Any, integers: np.dtype | None = None) -> Array:
+    """Convert to a JAX array of 32- or 64-bit numbers, with integers in the given precision."""
+    array = _read(name, values)
+    precision = array.dtype if jnp.issubdtype(array.dtype, jnp.inexact) else integers
+    dtype = inexact_dtype(precision, jnp.iscomplexobj(array))
+    if isinstance(array, Array):
+        return array if array.dtype == dtype else array.astype(dtype)
+    size = array.size * dtype.itemsize
+    space = np.empty(size + ALIGNMENT, np.uint8)
+    copy = space[-space.ctypes.data % ALIGNMENT :][:size].view(dtype).reshape(array.shape)
+    copy[...] = array
+    return jax.device_put(copy)
 
 
-def in_precision(tree: T, real: Any) -> T:
-    """Cast every floating-point leaf to the precision of `real`, real or complex as it was."""
+def as_factor(value: Any) -> Array:
+    """Convert a scalar. Python's own stay weakly typed, so that they set no precision."""
+    if isinstance(value, int | np.integer | float):
+        return jnp.asarray(float(value))
+    if isinstance(value, complex):
+        return jnp.asarray(complex(value))
+    if not isinstance(value, Array | np.ndarray | np.generic) or value.ndim:
+        raise TypeError(
+            "An operator can only be scaled by a scalar. Use A @ x to apply it, A @ B to "
+            "compose, and Diagonal(d) @ A to scale its rows."
+        )
+    return as_inexact("The factor", value)
 
-    def convert(leaf: Any) -> Any:
-        dtype = leaf.dtype if hasattr(leaf, "dtype") else np.result_type(leaf)
-        if not jnp.issubdtype(dtype, jnp.inexact):
-            return leaf
-        return cast(leaf, np.result_type(real, np.complex64) if dtype.kind == "c" else real)
 
-    return jax.tree.map(convert, tree)
+def as_indices(indices: Any, length: int) -> Any:
+    """Cast integers of any width to 32 bits. One outside 0 to `length` − 1 becomes `length`."""
+    if length > MAX_LENGTH:
+        raise ValueError(
+            f"An axis of {length:,} entries is too long for 32-bit indices, which reach "
+            f"{MAX_LENGTH:,}. Drop the rows or columns that are not used, or split the problem."
+        )
+    # Compared in their own dtype, since a cast could wrap them into range.
+    last = indices.dtype.type(min(length - 1, jnp.iinfo(indices.dtype).max))
+    where: Any = jnp.where if isinstance(indices, Array) else np.where
+    return where((indices >= 0) & (indices <= last), indices.astype(np.int32), np.int32(length))
+
+
+def as_shape(shape: Any) -> Shape:
+    """Read a length, or a sequence of lengths."""
+    try:
+        lengths = tuple(map(operator.index, shape if np.iterable(shape) else [shape]))
+    except TypeError:
+        raise TypeError(f"A shape is an integer or a tuple of integers, not {shape!r}.") from None
+    if not lengths or min(lengths) < 1:
+        raise ValueError(f"A shape needs at least one axis, and none of them empty: got {shape}.")
+    return lengths
+
+
+def is_sparse(values: Any) -> bool:
+    """Recognise the sparse arrays of SciPy and of JAX. Whoever has one has imported its module."""
+    scipy_sparse, jax_sparse = map(sys.modules.get, ("scipy.sparse", "jax.experimental.sparse"))
+    return bool(scipy_sparse and scipy_sparse.issparse(values)) or bool(
+        jax_sparse and isinstance(values, jax_sparse.JAXSparse)
+    )
+
+
+def _read(name: str, values: Any) -> Any:
+    """Return a JAX array, or a NumPy array in a dtype that JAX takes. It may be the user's own."""
+    if isinstance(values, Array):
+        return values
+    if is_sparse(values):
+        return _read(name, values.todense())
+    name = f"`{name}`" if name.isidentifier() else name
+    parts = jax.tree.leaves(values) if isinstance(values, list | tuple) else [values]
+    if any(isinstance(part, np.ma.MaskedArray) and np.ma.is_masked(part) for part in parts):
+        raise ValueError(
+            f"{name} has masked entries, which hold no value. Leave them out, as with "
+            "operators.Mask(~b.mask) @ A and b.compressed(), or choose a value with .filled()."
+        )
+    if hasattr(type(values), "__jax_array__") or not is_concrete(parts):
+        return jnp.asarray(values)
+    try:
+        array = np.asarray(values)
+        if array.dtype == object:  # As pandas gives for columns of different types.
+            array = np.array(array.tolist())
+    except ValueError as error:
+        raise ValueError(f"{name} must be a rectangular array of numbers.") from error
+    if (dtype := _nearest_dtype(array)) is None:
+        raise TypeError(
+            f"{name} must hold numbers, with none missing, but this {type(values).__name__} "
+            f"has dtype {array.dtype}."
+        )
+    return array.astype(dtype, copy=False)
+
+
+def _nearest_dtype(array: np.ndarray) -> Any:
+    """The dtype of JAX's that holds these values best, or None if they are not numbers."""
+    dtype = array.dtype
+    if dtype.kind == "O":  # Such as fractions, decimals, or integers past 64 bits.
+        if not all(isinstance(entry, numbers.Number) for entry in array.flat):
+            return None
+        return complex if any(map(np.iscomplexobj, array.flat)) else float
+    if dtype.type in (np.longdouble, np.clongdouble):
+        return complex if dtype.kind == "c" else float
+    known = dtype.kind in "biufc" or (dtype.kind == "V" and jnp.issubdtype(dtype, jnp.number))
+    return dtype.type if known else None

@@ -1,12 +1,17 @@
-"""Arithmetic that stays finite, in value and in derivative, where a norm or a divisor is zero."""
+"""Arithmetic on real or complex arrays. It stays finite, in value and in derivative, at zero."""
 
 import functools
+import math
+from collections.abc import Callable
 from typing import Any
 
 import jax
 import jax.numpy as jnp
-from jax import Array
+import numpy as np
+from jax import Array, lax
 from jax.typing import ArrayLike
+
+from admjax._precision import inexact_dtype, promoting
 
 # XLA's CPU backend hands a sum of this many entries to a library, and compiles nothing for it.
 LONG_SUM = 4096
@@ -30,6 +35,11 @@ def real_product(a: Array, b: Array) -> Array:
     if jnp.iscomplexobj(a) and jnp.iscomplexobj(b):
         return a.real * b.real + a.imag * b.imag
     return a.real * b.real
+
+
+def abs2(x: Array) -> Array:
+    """Return |x|², with a gradient at zero too."""
+    return real_product(x, x)
 
 
 @traced_once
@@ -76,7 +86,7 @@ def norms(*arrays: Array) -> list[Array]:
 @jax.custom_jvp
 def _sums(*terms: Array) -> tuple[Array, ...]:
     zeros = tuple(term.dtype.type(0) for term in terms)
-    return tuple(jax.lax.reduce(terms, zeros, lambda a, b: tuple(map(jax.lax.add, a, b)), (0,)))
+    return tuple(lax.reduce(terms, zeros, lambda a, b: tuple(map(lax.add, a, b)), (0,)))
 
 
 @_sums.defjvp
@@ -97,10 +107,16 @@ def _divide(numerator: Any, denominator: Array) -> Array:
 
 
 @_divide.defjvp
+@promoting
 def _(terms: tuple[Array, Array], moves: tuple[Array, Array]) -> tuple[Array, Array]:
     """JAX 0.10's own rule squares the denominator, which in 32-bit underflows below 1e-19."""
     quotient = _divide(*terms)
     return quotient, (moves[0] - quotient * moves[1]) / terms[1]
+
+
+def nan_where(condition: Array, x: Array) -> Array:
+    """NaN where `condition` holds, else x. Otherwise it makes none for `jax.debug_nans` to find."""
+    return jnp.where(condition, jnp.sqrt(-condition.astype(x.real.dtype)), x)
 
 
 def shrink(x: Array, threshold: ArrayLike, size: Array | None = None) -> Array:
@@ -132,5 +148,24 @@ def to_real(x: Array) -> Array:
 
 def from_real(vector: Array, like: Array) -> Array:
     """Undo `to_real`, for an array shaped as `like`."""
-    flat = jax.lax.complex(*jnp.split(vector, 2)) if jnp.iscomplexobj(like) else vector
+    flat = lax.complex(*jnp.split(vector, 2)) if jnp.iscomplexobj(like) else vector
     return flat.reshape(like.shape)
+
+
+def by_parts(real_map: Callable[[Array], Array], x: Array) -> Array:
+    """Extend a linear map between real arrays to complex ones."""
+    return lax.complex(real_map(x.real), real_map(x.imag)) if jnp.iscomplexobj(x) else real_map(x)
+
+
+def noise(shape: tuple[int, ...], dtype: Any, seed: int = 0) -> Array:
+    """Fixed pseudo-random numbers, uniform with mean 0 and variance 1.
+
+    They are MurmurHash3's finaliser of a counter, which compiles much faster than `jax.random`.
+    """
+    if jnp.issubdtype(dtype, jnp.complexfloating):
+        return lax.complex(*noise((2, *shape), inexact_dtype(dtype), seed)) * 0.5**0.5
+    bits = lax.iota(np.uint32, math.prod(shape)) + np.uint32((seed + 1) * 0x9E3779B9 % 2**32)
+    bits = (bits ^ (bits >> 16)) * np.uint32(0x85EBCA6B)
+    bits = (bits ^ (bits >> 13)) * np.uint32(0xC2B2AE35)
+    uniform = (bits ^ (bits >> 16)).astype(dtype) * 2.0**-32
+    return (12**0.5 * (uniform - 0.5)).reshape(shape)

@@ -1,6 +1,7 @@
 """Frozen dataclasses that JAX can trace, and the few operations that treat them as one value."""
 
 import dataclasses
+import pickle
 from typing import Any, TypeVar, dataclass_transform
 
 import jax
@@ -43,6 +44,25 @@ def pytree(cls: type[T]) -> type[T]:
 
     jax.tree_util.register_pytree_with_keys(cls, flatten_with_keys, unflatten, flatten)
     return cls
+
+
+def register_for_export(*kinds: type) -> None:
+    """Let `jax.export` serialise these classes, and the library's subclasses of them.
+
+    Each goes by its bare name, so that an exported program outlives a move to another file.
+    """
+    pending, seen = list(kinds), set()
+    while pending:
+        kind = pending.pop()
+        pending += kind.__subclasses__()
+        if kind not in seen and "__dataclass_fields__" in vars(kind):
+            seen.add(kind)
+            jax.export.register_pytree_node_serialization(
+                kind,
+                serialized_name=f"admjax.{kind.__name__}",
+                serialize_auxdata=pickle.dumps,
+                deserialize_auxdata=pickle.loads,
+            )
 
 
 def assign(node: object, **fields: Any) -> None:

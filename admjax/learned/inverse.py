@@ -7,9 +7,9 @@ import jax.numpy as jnp
 from jax import Array
 
 from admjax._numerics import inner, ratio
+from admjax._precision import inexact_dtype
 from admjax._pytree import pytree
 from admjax.operators import Identity, Operator
-from admjax.operators._arrays import inexact_dtype
 from admjax.operators.norm import estimate_norm
 
 

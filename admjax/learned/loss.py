@@ -8,9 +8,8 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from admjax._inputs import as_real
+from admjax._inputs import as_inexact, as_real
 from admjax._numerics import epsilon, inner, ratio
-from admjax.operators._arrays import as_inexact
 
 Loss = Callable[[Array, Array], Array]
 
@@ -24,7 +23,7 @@ def nmse_db(estimate: Any, x: Any) -> Array:
     >>> print(admjax.learned.nmse_db([[0.9, 0.0], [1.0, 0.01]], [1.0, 0.0]).round())
     [-20. -40.]
     """
-    estimate, x = as_inexact(estimate, "`estimate`"), as_inexact(x, "`x`")
+    estimate, x = as_inexact("estimate", estimate), as_inexact("x", x)
     kept = estimate.shape[: max(estimate.ndim - x.ndim, 0)]
     if estimate.shape != kept + x.shape:
         raise ValueError(

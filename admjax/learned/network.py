@@ -9,7 +9,7 @@ import jax.numpy as jnp
 from jax import Array
 
 from admjax._control import uniform
-from admjax._numerics import clip, epsilon, magnitude, norm, ratio, restrict, shrink
+from admjax._numerics import clip, epsilon, magnitude, nan_where, norm, ratio, restrict, shrink
 from admjax._pytree import pytree, static
 from admjax.learned import inverse, parameters
 from admjax.learned._checks import raise_faults
@@ -105,7 +105,7 @@ class Network:
         def step(state: State, layer: Params) -> tuple[State, Array]:
             state = uniform(self.step(layer, c, unit, state))
             # Shrinking turns NaN into zero, which would hide a training run that has diverged.
-            return state, jnp.where(jnp.isnan(state.share), jnp.nan, state.x)
+            return state, nan_where(jnp.isnan(state.share), state.x)
 
         zero = jnp.zeros(B.in_shape, b.real.dtype if self.real else b.dtype)
         _, start = uniform((c, State(zero, zero, jnp.zeros_like(scale))))
@@ -142,4 +142,4 @@ class Network:
 @functools.partial(jax.jit, static_argnums=1)
 def build(problem: Problem, shrinkage: Shrinkage | None) -> Network:
     """Prepare the layers for this problem's A."""
-    return Network(inverse.prepare(problem.A, problem.b.dtype), shrinkage, problem.real)
+    return Network(inverse.prepare(problem.A.prepared(), problem.b.dtype), shrinkage, problem.real)

@@ -1,9 +1,11 @@
 """Linear operators: pytrees with `A @ x`, `A.H`, `A @ B` and `c * A`."""
 
-from admjax.operators.base import Operator
+from admjax.operators import dense as dense
+from admjax.operators import sparse as sparse
+from admjax.operators.base import Identity, Operator, as_operator
 from admjax.operators.checks import check_operator
-from admjax.operators.convert import as_operator, columnwise
-from admjax.operators.diagonal import Diagonal, Identity
+from admjax.operators.columns import columnwise
+from admjax.operators.diagonal import Diagonal
 from admjax.operators.factorized import factorize
 from admjax.operators.filters import Convolution, Differences
 from admjax.operators.function import from_function

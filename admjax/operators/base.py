@@ -1,12 +1,11 @@
-"""What every linear operator offers. Methods ask an operator; they never test its class.
+"""`Operator`, and the operators that its arithmetic builds: I, `A.H`, `c * A` and `A @ B`.
 
-The defaults and the arithmetic return subclasses, so they import them where they are used.
+Each is defined in terms of the others, so they share a file.
 """
 
 from __future__ import annotations
 
-import abc
-import math
+import functools
 from typing import Any
 
 import jax
@@ -14,15 +13,12 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from admjax._pytree import pytree, static
-from admjax.operators._arrays import Shape, as_factor, as_inexact, inexact_dtype, real_dtype, show
-
-# A dense copy past this is refused: what is done with it next needs several times as much.
-MAX_MATRIX_BYTES = 4 * 2**30
-# A combination counts as stored while a dense copy is at most this many times what it holds.
-STORED_SLACK = 4
-# Operands per call when forming a matrix: enough to vectorise, few enough to bound the memory.
-MATRIX_BLOCK = 64
+from admjax._inputs import Shape, ShapeLike, as_factor, as_inexact, as_shape, is_sparse
+from admjax._numerics import abs2
+from admjax._precision import multiply, promoting
+from admjax._pytree import assign, pytree, static
+from admjax.operators._matrices import read_matrix
+from admjax.operators.linear_map import LinearMap
 
 
 @pytree
@@ -50,7 +46,7 @@ class ColumnSpectrum:
     fourier: bool = static(default=False)
 
 
-class Operator(abc.ABC):
+class Operator(LinearMap):
     """A linear map from arrays of `in_shape` to arrays of `out_shape`, and a pytree.
 
     >>> from admjax import operators as ops
@@ -61,121 +57,19 @@ class Operator(abc.ABC):
 
     __array_ufunc__ = None  # NumPy then leaves `array @ A` and `scalar * A` to this class.
 
-    def __init_subclass__(cls) -> None:
-        # A dataclass would replace an inherited repr with one that prints every array.
-        cls.__repr__ = cls.__repr__  # type: ignore[method-assign]
-
-    @property
-    @abc.abstractmethod
-    def in_shape(self) -> Shape:
-        """The shape of one operand."""
-
-    @property
-    @abc.abstractmethod
-    def out_shape(self) -> Shape:
-        """The shape of one result."""
-
-    @abc.abstractmethod
-    def apply(self, x: Array) -> Array:
-        """Return A x, in the precision of x, which has exactly `in_shape`. Checks nothing."""
-
-    @abc.abstractmethod
-    def adjoint(self, y: Array) -> Array:
-        """Return A* y, in the precision of y, which has exactly `out_shape`. Checks nothing."""
-
-    @property
-    def shape(self) -> tuple[int, int]:
-        """The numbers of rows and columns."""
-        return math.prod(self.out_shape), math.prod(self.in_shape)
-
     @property
     def children(self) -> tuple[Operator, ...]:
-        """The operators that this one is made of."""
         return ()
-
-    @property
-    def is_complex(self) -> bool:
-        """Whether the entries are complex."""
-        return any(child.is_complex for child in self.children)
-
-    @property
-    def orthonormal_rows(self) -> bool:
-        """Whether A A* = I is known."""
-        return False
-
-    @property
-    def orthonormal_columns(self) -> bool:
-        """Whether A* A = I is known."""
-        return self.orthonormal_rows and self.shape[0] == self.shape[1]
-
-    @property
-    def unitary(self) -> bool:
-        """Whether both the rows and the columns are orthonormal."""
-        return self.orthonormal_rows and self.orthonormal_columns
-
-    @property
-    def fourier(self) -> bool:
-        """Whether this is the plain DFT over all axes."""
-        return False
-
-    @property
-    def stored(self) -> bool:
-        """Whether it holds a dense matrix about as large as `matrix()` would be."""
-        held = sum(math.prod(child.shape) for child in self.children if child.stored)
-        return STORED_SLACK * held >= math.prod(self.shape)
-
-    @property
-    def factorized(self) -> bool:
-        """Whether it holds a matrix that `factorize` has already decomposed."""
-        return any(child.factorized for child in self.children)
-
-    @property
-    def trusted(self) -> bool:
-        """False when it contains a user's function, whose adjoint and claims need probing."""
-        return all(child.trusted for child in self.children)
-
-    @property
-    def real_input(self) -> bool:
-        """Whether its results are complex, but its operands were declared to be real."""
-        return any(child.real_input for child in self.children)
-
-    @property
-    def float_dtype(self) -> np.dtype | None:
-        """The widest real precision of the data that it holds, or None if it holds none."""
-        parts = jax.tree.leaves(self, lambda node: node is not self and isinstance(node, Operator))
-        found = [p.float_dtype if isinstance(p, Operator) else real_dtype(p) for p in parts]
-        known = [dtype for dtype in found if dtype is not None]
-        return np.result_type(*known) if known else None
-
-    def row_gain(self) -> Array | None:
-        """The number g with A A* = g I, if there is one. Never factorises."""
-        return jnp.asarray(1.0) if self.orthonormal_rows else None
-
-    def column_gain(self) -> Array | None:
-        """The number g with A* A = g I, if there is one."""
-        return jnp.asarray(1.0) if self.orthonormal_columns else None
 
     def row_spectrum(self) -> RowSpectrum | None:
         """A diagonalisation of A A*, if one is known. A dense matrix is factorised for it."""
-        from admjax.operators import diagonal
-
         gain = self.row_gain()
-        return None if gain is None else RowSpectrum(diagonal.Identity(self.out_shape), self, gain)
+        return None if gain is None else RowSpectrum(Identity(self.out_shape), self, gain)
 
     def column_spectrum(self) -> ColumnSpectrum | None:
         """A diagonalisation of A* A by a fast transform, if one is known."""
-        from admjax.operators import diagonal
-
         gain = self.column_gain()
-        return None if gain is None else ColumnSpectrum(diagonal.Identity(self.in_shape), gain)
-
-    def frequency_response(self) -> Array | None:
-        """The d with A = DFT* diag(d) DFT, if A is known to be a circular convolution."""
-        return None
-
-    def circular_values(self) -> Array | None:
-        """An upper bound on A* A that is diagonal in the DFT, if a close one is known."""
-        return None
+        return None if gain is None else ColumnSpectrum(Identity(self.in_shape), gain)
 
     def norm_bound(self) -> Array | None:
         """A tight upper bound on the spectral norm, if one is known without iteration."""
@@ -192,46 +86,17 @@ class Operator(abc.ABC):
         """The operator with entries |aᵢⱼ|², if they are at hand."""
         return None
 
-    def faults(self) -> dict[str, Array]:
-        """Checks that could not raise on traced values: a message, and True if it applies."""
-        return merge_faults([child.faults() for child in self.children])
-
-    def matrix(self) -> Array:
-        """The dense (m, n) array. Raises MemoryError at once if that would be too large."""
-        m, n = self.shape
-        dtype = inexact_dtype(self.float_dtype, self.is_complex)
-        if (size := m * n * dtype.itemsize) > MAX_MATRIX_BYTES:
-            raise MemoryError(
-                f"A dense copy of this {m}×{n} operator would take {size / 2**30:,.1f} GiB, and "
-                f"the limit is {MAX_MATRIX_BYTES / 2**30:.0f} GiB. Use the operator itself."
-            )
-        return self._matrix(dtype).astype(dtype)
-
-    def _matrix(self, dtype: np.dtype) -> Array:
-        m, n = self.shape
-        A = self if n <= m else self.H
-
-        def column(j: Array) -> Array:
-            return A.apply(jax.nn.one_hot(j, min(m, n), dtype=dtype).reshape(A.in_shape)).ravel()
-
-        block = min(m, n, MATRIX_BLOCK) if self.trusted else None
-        columns = jax.lax.map(column, jnp.arange(min(m, n)), batch_size=block)
-        return columns.T if n <= m else columns.conj()
-
     @property
     def H(self) -> Operator:
         """The adjoint: the conjugate transpose."""
-        from admjax.operators import algebra
+        return Adjoint(self)
 
-        return algebra.Adjoint(self)
-
+    @promoting
     def __matmul__(self, other: Any) -> Any:
         """Compose with an operator, or apply to an array, whose leading axes are a batch."""
-        from admjax.operators import composition, convert, sparse
-
-        if isinstance(other, Operator) or sparse.is_sparse(other):
-            return composition.compose(self, convert.as_operator(other))
-        x = as_inexact(other, "The operand", integers=self.float_dtype)
+        if isinstance(other, Operator) or is_sparse(other):
+            return compose(self, as_operator(other))
+        x = as_inexact("The operand", other, integers=self.float_dtype)
         batch = x.ndim - len(self.in_shape)
         if batch < 0 or x.shape[batch:] != self.in_shape:
             raise ValueError(
@@ -244,14 +109,10 @@ class Operator(abc.ABC):
         return apply(x)
 
     def __rmatmul__(self, other: Any) -> Operator:
-        from admjax.operators import composition, convert
-
-        return composition.compose(convert.as_operator(other), self)
+        return compose(as_operator(other), self)
 
     def __mul__(self, factor: Any) -> Operator:
-        from admjax.operators import algebra
-
-        return algebra.Scaled(as_factor(factor), self)
+        return Scaled(as_factor(factor), self)
 
     def __rmul__(self, factor: Any) -> Operator:
         return self * factor
@@ -262,15 +123,298 @@ class Operator(abc.ABC):
     def __neg__(self) -> Operator:
         return self * -1
 
+
+def as_operator(A: Any) -> Operator:
+    """Wrap a matrix: an array, nested lists, a data frame, or a sparse matrix of SciPy or of JAX.
+
+    An operator is returned as it is.
+
+    >>> A = as_operator([[1, 2, 3], [4, 5, 6]])
+    >>> print(A, A @ [1, 0, 1])
+    Dense(3 -> 2) [ 4. 10.]
+    """
+    return A if isinstance(A, Operator) else holding(read_matrix(A))
+
+
+@functools.singledispatch
+def holding(entries: Any) -> Operator:
+    """The operator that holds these entries. `Dense` and `Sparse` register for their types."""
+    raise TypeError(f"No operator holds a {type(entries).__name__}.")
+
+
+def compose(left: Operator, right: Operator) -> Operator:
+    """Return `left @ right`. A flat side meets an N-D side of the same size in C order."""
+    flat = min(len(left.in_shape), len(right.out_shape)) == 1
+    if left.in_shape != right.out_shape and not (flat and left.shape[1] == right.shape[0]):
+        raise ValueError(
+            f"Cannot compose: {left!r} takes shape {left.in_shape}, "
+            f"but {right!r} gives shape {right.out_shape}."
+        )
+    if left.in_shape == right.out_shape:
+        if isinstance(left, Identity):
+            return right
+        if isinstance(right, Identity):
+            return left
+    return Composition(left, right)
+
+
+@pytree
+class Identity(Operator):
+    """The identity on arrays of a shape.
+
+    >>> print(Identity(3) @ [1, 2, 3])
+    [1. 2. 3.]
+    """
+
+    dims: Shape = static()
+
+    orthonormal_rows = True
+
+    def __init__(self, shape: ShapeLike) -> None:
+        assign(self, dims=as_shape(shape))
+
+    @property
+    def in_shape(self) -> Shape:
+        return self.dims
+
+    @property
+    def out_shape(self) -> Shape:
+        return self.dims
+
+    @property
+    def H(self) -> Operator:
+        return self
+
+    def apply(self, x: Array) -> Array:
+        return x
+
+    def adjoint(self, y: Array) -> Array:
+        return y
+
+    def squared(self) -> Operator:
+        return self
+
+
+@pytree
+class Adjoint(Operator):
+    """The conjugate transpose of an operator."""
+
+    inner: Operator
+
+    real_input = False
+
+    @property
+    def children(self) -> tuple[Operator, ...]:
+        return (self.inner,)
+
+    @property
+    def in_shape(self) -> Shape:
+        return self.inner.out_shape
+
+    @property
+    def out_shape(self) -> Shape:
+        return self.inner.in_shape
+
+    @property
+    def orthonormal_rows(self) -> bool:
+        return self.inner.orthonormal_columns
+
+    @property
+    def orthonormal_columns(self) -> bool:
+        return self.inner.orthonormal_rows
+
+    @property
+    def H(self) -> Operator:
+        return self.inner
+
+    def apply(self, x: Array) -> Array:
+        return self.inner.adjoint(x)
+
+    def adjoint(self, y: Array) -> Array:
+        return self.inner.apply(y)
+
+    def row_gain(self) -> Array | None:
+        return self.inner.column_gain()
+
+    def column_gain(self) -> Array | None:
+        return self.inner.row_gain()
+
+    def row_spectrum(self) -> RowSpectrum | None:
+        if (spectrum := self.inner.column_spectrum()) is None:
+            return None
+        return RowSpectrum(spectrum.basis, spectrum.basis @ self, spectrum.values)
+
+    def norm_bound(self) -> Array | None:
+        return self.inner.norm_bound()
+
+    def squared(self) -> Operator | None:
+        squared = self.inner.squared()
+        return None if squared is None else squared.H
+
+    def _matrix(self, dtype: np.dtype) -> Array:
+        return self.inner.matrix().conj().T
+
     def __repr__(self) -> str:
-        shapes = dict.fromkeys([show(self.in_shape), show(self.out_shape)])
-        return f"{type(self).__name__}({' -> '.join(shapes)})"
+        text = repr(self.inner)
+        return f"({text}).H" if self.inner.children else f"{text}.H"
 
 
-def merge_faults(reports: list[dict[str, Array]]) -> dict[str, Array]:
-    """Join reports, so that a message applies if it does in any of them."""
-    merged: dict[str, Array] = {}
-    for report in reports:
-        for message, present in report.items():
-            merged[message] = present | merged.get(message, False)
-    return merged
+@pytree
+class Scaled(Operator):
+    """An operator times a real or complex number."""
+
+    factor: Array
+    inner: Operator
+
+    @property
+    def children(self) -> tuple[Operator, ...]:
+        return (self.inner,)
+
+    @property
+    def in_shape(self) -> Shape:
+        return self.inner.in_shape
+
+    @property
+    def out_shape(self) -> Shape:
+        return self.inner.out_shape
+
+    @property
+    def is_complex(self) -> bool:
+        return jnp.iscomplexobj(self.factor) or self.inner.is_complex
+
+    @property
+    def H(self) -> Operator:
+        return Scaled(self.factor.conj(), self.inner.H)
+
+    def apply(self, x: Array) -> Array:
+        return multiply(self.factor, self.inner.apply(x))
+
+    def adjoint(self, y: Array) -> Array:
+        return multiply(self.factor.conj(), self.inner.adjoint(y))
+
+    def row_gain(self) -> Array | None:
+        return times(abs2(self.factor), self.inner.row_gain())
+
+    def column_gain(self) -> Array | None:
+        return times(abs2(self.factor), self.inner.column_gain())
+
+    def row_spectrum(self) -> RowSpectrum | None:
+        if (inner := self.inner.row_spectrum()) is None:
+            return None
+        rotated = Scaled(self.factor, inner.rotated)
+        return RowSpectrum(inner.rotation, rotated, abs2(self.factor) * inner.values)
+
+    def column_spectrum(self) -> ColumnSpectrum | None:
+        if (inner := self.inner.column_spectrum()) is None:
+            return None
+        return ColumnSpectrum(inner.basis, abs2(self.factor) * inner.values, inner.fourier)
+
+    def frequency_response(self) -> Array | None:
+        return times(self.factor, self.inner.frequency_response())
+
+    def norm_bound(self) -> Array | None:
+        return times(jnp.abs(self.factor), self.inner.norm_bound())
+
+    def squared(self) -> Operator | None:
+        squared = self.inner.squared()
+        return None if squared is None else Scaled(abs2(self.factor), squared)
+
+    def _matrix(self, dtype: np.dtype) -> Array:
+        return self.factor * self.inner.matrix()
+
+    def __repr__(self) -> str:
+        return f"c * {self.inner!r}"
+
+
+@pytree
+class Composition(Operator):
+    """Apply `right`, then `left`."""
+
+    left: Operator
+    right: Operator
+
+    @property
+    def children(self) -> tuple[Operator, ...]:
+        return self.left, self.right
+
+    @property
+    def in_shape(self) -> Shape:
+        return self.right.in_shape
+
+    @property
+    def out_shape(self) -> Shape:
+        return self.left.out_shape
+
+    @property
+    def orthonormal_rows(self) -> bool:
+        return self.left.orthonormal_rows and self.right.orthonormal_rows
+
+    @property
+    def orthonormal_columns(self) -> bool:
+        return self.left.orthonormal_columns and self.right.orthonormal_columns
+
+    @property
+    def real_input(self) -> bool:
+        return self.right.real_input or (self.left.real_input and not self.right.is_complex)
+
+    @property
+    def H(self) -> Operator:
+        return Composition(self.right.H, self.left.H)
+
+    def apply(self, x: Array) -> Array:
+        return self.left.apply(self.right.apply(x).reshape(self.left.in_shape))
+
+    def adjoint(self, y: Array) -> Array:
+        return self.right.adjoint(self.left.adjoint(y).reshape(self.right.out_shape))
+
+    def row_gain(self) -> Array | None:
+        return times(self.left.row_gain(), self.right.row_gain())
+
+    def column_gain(self) -> Array | None:
+        return times(self.left.column_gain(), self.right.column_gain())
+
+    def row_spectrum(self) -> RowSpectrum | None:
+        left, right = self.children
+        if (gain := right.row_gain()) is not None and (outer := left.row_spectrum()):
+            return RowSpectrum(outer.rotation, outer.rotated @ right, gain * outer.values)
+        if left.unitary and (inner := right.row_spectrum()):
+            return RowSpectrum(inner.rotation @ left.H, inner.rotated, inner.values)
+        return None
+
+    def column_spectrum(self) -> ColumnSpectrum | None:
+        left, right = self.children
+        if (gain := left.column_gain()) is not None and (inner := right.column_spectrum()):
+            return ColumnSpectrum(inner.basis, gain * inner.values, inner.fourier)
+        if right.unitary and (outer := left.column_spectrum()):
+            basis = outer.basis @ right
+            return ColumnSpectrum(basis, outer.values, basis.fourier)
+        return None
+
+    def norm_bound(self) -> Array | None:
+        # In any other case the product of the two norms can be far too large.
+        if self.right.row_gain() is None and self.left.column_gain() is None:
+            return None
+        return times(self.left.norm_bound(), self.right.norm_bound())
+
+    def unpermuted(self) -> tuple[Operator, Operator] | None:
+        split = self.right.unpermuted()
+        return None if split is None else (compose(self.left, split[0]), split[1])
+
+    def _matrix(self, dtype: np.dtype) -> Array:
+        left, right = self.children
+        if left.stored:
+            rows = left.matrix().astype(dtype).conj().reshape(-1, *right.out_shape)
+            return right._map(right.adjoint, rows).conj()
+        if right.stored:
+            return left._map(
+                left.apply, right.matrix().astype(dtype).T.reshape(-1, *left.in_shape)
+            ).T
+        return super()._matrix(dtype)
+
+    def __repr__(self) -> str:
+        return f"{self.left!r} @ {self.right!r}"
+
+
+def times(a: Array | None, b: Array | None) -> Array | None:
+    """Multiply two numbers, either of which may be unknown."""
+    return None if a is None or b is None else a * b

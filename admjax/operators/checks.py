@@ -7,9 +7,12 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from admjax.operators._arrays import Shape, inexact_dtype, noise
-from admjax.operators.base import Operator, merge_faults
-from admjax.operators.convert import as_operator
+from admjax._inputs import Shape
+from admjax._numerics import noise
+from admjax._precision import inexact_dtype, promoting
+from admjax.operators.base import Operator, as_operator
+from admjax.operators.claims import Sample, claims
+from admjax.operators.linear_map import merge_faults
 
 NOT_FINITE = "The operator or its adjoint returns NaN or Inf for finite input."
 NOT_LINEAR = (
@@ -18,11 +21,8 @@ NOT_LINEAR = (
 )
 WRONG_ADJOINT = (
     "The operator's adjoint is wrong: ⟨Ax, y⟩ differs from ⟨x, A*y⟩. "
-    "Check its scale and conjugation, or leave `adjoint` out and JAX will derive it."
-)
-NOT_ORTHONORMAL = (
-    "The operator was declared with orthonormal_rows=True, but A(A*y) differs from y. "
-    "Check its scale, or drop the claim."
+    "Check its scale and conjugation, and that it follows any change to the operator's arrays. "
+    "Or use from_function with no `adjoint`, and JAX will derive it."
 )
 
 # The relative error put down to rounding, by bits: what sums of millions of terms can lose.
@@ -49,23 +49,25 @@ def check_operator(A: Any) -> None:
         raise ValueError(" ".join(messages))
 
 
+@promoting
 def probe(A: Operator, dtype: Any) -> dict[str, Array]:
     """Map each message to whether that fault is present. Traceable."""
-    return merge_faults([_probe_part(part, dtype) for part in _suspects(lax.stop_gradient(A))])
+    with jax.default_matmul_precision("highest"):
+        return merge_faults([_probe_part(part, dtype) for part in _suspects(lax.stop_gradient(A))])
 
 
 def probe_calls(A: Operator) -> int:
     """The number of products that `probe` takes."""
-    return sum(6 + part.orthonormal_rows for part in _suspects(A))
+    return sum(6 + sum(claim.calls for claim in claims(part)) for part in _suspects(A))
 
 
 compiled_probe = jax.jit(probe, static_argnums=1)
 
 
 def _suspects(A: Operator) -> list[Operator]:
-    """Each user's function on its own: spectra rely on claims that the whole may not repeat."""
-    doubtful = [child for child in A.children if not child.trusted]
-    return [part for child in doubtful for part in _suspects(child)] or [A]
+    """Each piece of a user's code alone: spectra rely on claims that the whole may not make."""
+    parts = [part for child in A.children if not child.trusted for part in _suspects(child)]
+    return [*parts, A] if A.external or not parts else parts
 
 
 def _probe_part(A: Operator, dtype: Any) -> dict[str, Array]:
@@ -73,8 +75,8 @@ def _probe_part(A: Operator, dtype: Any) -> dict[str, Array]:
     coarsest = min(jnp.finfo(d).bits for d in (working, A.float_dtype) if d is not None)
     rounding = ROUNDING[coarsest]
 
-    x, Ax, forward_defect = _sample(A.apply, A.in_shape, working, seed=0)
-    y, Aty, adjoint_defect = _sample(A.adjoint, A.out_shape, working, seed=1)
+    x, Ax, forward_defect = _sample(_checked(A, "apply", A.out_shape), A.in_shape, working, 0)
+    y, Aty, adjoint_defect = _sample(_checked(A, "adjoint", A.in_shape), A.out_shape, working, 1)
     finite = jnp.isfinite(Ax).all() & jnp.isfinite(Aty).all()
 
     # For vectors of unit variance, ‖Ax‖, ‖A*y‖ and |⟨Ax, y⟩| are all about ‖A‖_F.
@@ -87,11 +89,29 @@ def _probe_part(A: Operator, dtype: Any) -> dict[str, Array]:
 
     wrong_adjoint = finite & ~nonlinear & (mismatch > rounding + allowance)
     report = {NOT_FINITE: ~finite, NOT_LINEAR: finite & nonlinear, WRONG_ADJOINT: wrong_adjoint}
-    if A.orthonormal_rows:
-        error = A.apply(Aty[0].reshape(A.in_shape)).ravel() - y[0]
-        holds = jnp.linalg.norm(error) <= rounding * _largest_norm(y)
-        report[NOT_ORTHONORMAL] = finite & ~nonlinear & ~wrong_adjoint & ~holds
+    shapes = A.in_shape, A.out_shape, A.out_shape, A.in_shape
+    sample = Sample(*(a[0].reshape(s) for a, s in zip((x, Ax, y, Aty), shapes, strict=True)))
+    for claim in claims(A):
+        found, right = (side.reshape(1, -1) for side in claim.sides(sample))
+        holds = _largest_norm(found - right) <= rounding * _largest_norm(right)
+        report[claim.complaint] = finite & ~nonlinear & ~wrong_adjoint & ~holds
     return report
+
+
+def _checked(A: Operator, name: str, shape: Shape) -> Callable[[Array], Array]:
+    """One of the two products, with the checks that need no values."""
+
+    def product(operand: Array) -> Array:
+        result, where = getattr(A, name)(operand), f"{type(A).__name__}.{name}"
+        if jnp.shape(result) != shape:
+            raise ValueError(f"{where} must return shape {shape}, but gave {jnp.shape(result)}.")
+        if jnp.iscomplexobj(result) and not jnp.iscomplexobj(operand):
+            raise ValueError(
+                f"{where} returns complex values. Set `is_complex = True` on its class."
+            )
+        return result
+
+    return product
 
 
 def _sample(

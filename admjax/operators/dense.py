@@ -4,11 +4,14 @@ from collections.abc import Callable
 
 import jax.numpy as jnp
 from jax import Array
+from jax.core import Tracer
 
+from admjax._inputs import Shape
+from admjax._numerics import abs2, by_parts, matmul
+from admjax._precision import inexact_dtype, like
 from admjax._pytree import pytree
 from admjax.operators import svd
-from admjax.operators._arrays import Shape, abs2, by_parts, like
-from admjax.operators.base import Operator, RowSpectrum
+from admjax.operators.base import Operator, RowSpectrum, holding
 
 
 @pytree
@@ -33,15 +36,17 @@ class Dense(Operator):
 
     def apply(self, x: Array) -> Array:
         A = like(self.entries, x)
-        return self._extend(lambda v: jnp.matmul(A, v, precision="highest"), x)
+        return self._extend(lambda v: matmul(A, v), x)
 
     def adjoint(self, y: Array) -> Array:
         # As (y* A)*, which conjugates two vectors and never copies the matrix.
         A = like(self.entries, y)
-        return self._extend(lambda v: jnp.matmul(v.conj(), A, precision="highest").conj(), y)
+        return self._extend(lambda v: matmul(v.conj(), A).conj(), y)
 
     def _extend(self, product: Callable[[Array], Array], x: Array) -> Array:
-        return product(x) if self.is_complex else by_parts(product, x)
+        if self.is_complex:
+            return product(x.astype(inexact_dtype(x.dtype, is_complex=True)))
+        return by_parts(product, x)
 
     def matrix(self) -> Array:
         return self.entries
@@ -54,3 +59,7 @@ class Dense(Operator):
 
     def squared(self) -> Operator:
         return Dense(abs2(self.entries))
+
+
+holding.register(Array, Dense)
+holding.register(Tracer, Dense)

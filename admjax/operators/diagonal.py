@@ -1,74 +1,15 @@
-"""Operators that act entry by entry."""
+"""The operator that acts entry by entry."""
 
-import math
 from typing import Any
 
 import jax.numpy as jnp
 from jax import Array
 
-from admjax._pytree import assign, pytree, replace, static
-from admjax.operators._arrays import Shape, ShapeLike, abs2, as_inexact, as_shape, like
-from admjax.operators.base import ColumnSpectrum, Operator, RowSpectrum
-
-
-@pytree
-class Unitary(Operator):
-    """A unitary map from arrays of one shape to arrays of the same."""
-
-    dims: Shape = static()
-
-    orthonormal_rows = True
-
-    def __init__(self, shape: ShapeLike) -> None:
-        assign(self, dims=as_shape(shape))
-
-    @property
-    def in_shape(self) -> Shape:
-        return self.dims
-
-    @property
-    def out_shape(self) -> Shape:
-        return self.dims
-
-
-@pytree
-class Identity(Unitary):
-    """The identity on arrays of a shape.
-
-    >>> print(Identity(3) @ [1, 2, 3])
-    [1. 2. 3.]
-    """
-
-    def __init__(self, shape: ShapeLike) -> None:
-        super().__init__(shape)
-
-    @property
-    def H(self) -> Operator:
-        return self
-
-    def apply(self, x: Array) -> Array:
-        return x
-
-    def adjoint(self, y: Array) -> Array:
-        return y
-
-    def squared(self) -> Operator:
-        return self
-
-
-@pytree
-class Flatten(Unitary):
-    """Arrays of a shape, read as vectors."""
-
-    @property
-    def out_shape(self) -> Shape:
-        return (math.prod(self.dims),)
-
-    def apply(self, x: Array) -> Array:
-        return x.ravel()
-
-    def adjoint(self, y: Array) -> Array:
-        return y.reshape(self.dims)
+from admjax._inputs import Shape, as_inexact
+from admjax._numerics import abs2
+from admjax._precision import multiply
+from admjax._pytree import assign, pytree, replace
+from admjax.operators.base import ColumnSpectrum, Identity, Operator, RowSpectrum
 
 
 @pytree
@@ -82,7 +23,7 @@ class Diagonal(Operator):
     d: Array
 
     def __init__(self, d: Any) -> None:
-        d = as_inexact(d, "The diagonal")
+        d = as_inexact("The diagonal", d)
         if d.ndim == 0 or d.size == 0:
             raise ValueError(
                 f"Diagonal needs an array in the shape of its operands, not of shape {d.shape}. "
@@ -107,10 +48,10 @@ class Diagonal(Operator):
         return replace(self, d=self.d.conj())
 
     def apply(self, x: Array) -> Array:
-        return like(self.d, x) * x
+        return multiply(self.d, x)
 
     def adjoint(self, y: Array) -> Array:
-        return like(self.d, y).conj() * y
+        return multiply(self.d.conj(), y)
 
     def row_spectrum(self) -> RowSpectrum:
         return RowSpectrum(Identity(self.out_shape), self, abs2(self.d))

@@ -3,11 +3,13 @@
 from typing import Any
 
 import jax
+from jax import Array
 
-from admjax._pytree import pytree
+from admjax._control import when
+from admjax._precision import promoting
+from admjax._pytree import is_concrete, pytree
 from admjax.operators import svd
-from admjax.operators.base import Operator, RowSpectrum
-from admjax.operators.convert import as_operator
+from admjax.operators.base import Operator, RowSpectrum, as_operator
 from admjax.operators.dense import Dense
 
 # Factorising keeps about this many arrays of the matrix's size alive at once.
@@ -16,8 +18,8 @@ MAX_WORKING_BYTES = 16 * 2**30
 
 
 @pytree
-class Factorized(Dense):
-    """A matrix, and the spectrum that `factorize` found for it."""
+class Decomposed(Dense):
+    """A matrix, and a spectrum that is known to be its own."""
 
     spectrum: RowSpectrum
 
@@ -26,7 +28,35 @@ class Factorized(Dense):
     def row_spectrum(self) -> RowSpectrum:
         return self.spectrum
 
+    def prepared(self) -> Operator:
+        return self
 
+
+@pytree
+class Factorized(Dense):
+    """A matrix, and the `factors` that `factorize` found.
+
+    They must be leaves to pass through `jit`, so whatever moves leaves can leave them stale.
+    They are tested before each use, and found again if they are no longer those of `entries`.
+    """
+
+    factors: tuple[Array, Array, Array]
+
+    factorized = True
+
+    def row_spectrum(self) -> RowSpectrum:
+        return self.prepared().spectrum
+
+    @promoting
+    def prepared(self) -> Decomposed:
+        matrix, factors = jax.lax.stop_gradient((self.entries, self.factors))
+        stale = svd.is_stale(matrix, *factors)
+        stale = bool(stale) if is_concrete(stale) else stale
+        Q, B, values = svd.follow(self.entries, *when(stale, lambda _: _factors(matrix), factors))
+        return Decomposed(self.entries, RowSpectrum(Dense(Q), Dense(B), values))
+
+
+@promoting
 def factorize(A: Any) -> Operator:
     """Factorise a matrix once, so that the solves that use it need not.
 
@@ -43,11 +73,9 @@ def factorize(A: Any) -> Operator:
             f"Factorising this {m}×{n} operator would take about {size / 2**30:,.0f} GiB, and the "
             f"limit is {MAX_WORKING_BYTES / 2**30:.0f} GiB. Pass it to the solver as it is."
         )
-    return _factorize(A)
+    matrix = A.matrix() if isinstance(A, Dense) else _matrix(A)
+    return Factorized(matrix, _factors(jax.lax.stop_gradient(matrix)))
 
 
-@jax.jit
-def _factorize(A: Operator) -> Factorized:
-    matrix = A.matrix()
-    Q, B, values = svd.decompose(matrix)
-    return Factorized(matrix, RowSpectrum(Dense(Q), Dense(B), values))
+_matrix = jax.jit(lambda A: A.prepared().matrix())
+_factors = jax.jit(svd.decompose)

@@ -1,54 +1,106 @@
 """Shift-invariant operators, which a fast transform diagonalises."""
 
+import functools
 from typing import Any
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
+from admjax._inputs import Shape, ShapeLike, as_inexact, as_shape
+from admjax._numerics import abs2
+from admjax._precision import like, multiply
 from admjax._pytree import assign, pytree, replace, static
-from admjax.operators._arrays import Shape, ShapeLike, abs2, as_inexact, as_shape, like
 from admjax.operators.base import ColumnSpectrum, Operator, RowSpectrum
 from admjax.operators.diagonal import Diagonal
 from admjax.operators.unitary import DCT, DFT, FFT_AXES, fftn
 
 
+class Filter(Operator):
+    """DFT* diag(`response`) DFT, for the `response` and the `dims` of a subclass."""
+
+    dims: Shape
+    response: Array
+
+    @property
+    def in_shape(self) -> Shape:
+        return self.dims
+
+    @property
+    def out_shape(self) -> Shape:
+        return self.dims
+
+    def adjoint(self, y: Array) -> Array:
+        return self.H.apply(y)
+
+    def frequency_response(self) -> Array:
+        return self.response
+
+    def row_spectrum(self) -> RowSpectrum:
+        F, response = DFT(self.dims), self.response
+        return RowSpectrum(F, Diagonal(response) @ F, abs2(response))
+
+    def column_spectrum(self) -> ColumnSpectrum:
+        return ColumnSpectrum(DFT(self.dims), abs2(self.response), fourier=True)
+
+
 @pytree
-class Convolution(Operator):
+class Convolution(Filter):
     """Circular convolution: `ifftn(fftn(kernel, s=shape) * fftn(x))`.
 
     The kernel's origin is its index 0. A real kernel takes real arrays to real arrays.
 
-    >>> print((Convolution([1, 2], 4) @ [1, 1, 1, 5]).round())
+    >>> print(np.asarray(Convolution([1, 2], 4) @ [1, 1, 1, 5]).round(3))
     [11.  3.  3.  7.]
     """
 
-    response: Array
-    real_kernel: bool = static()
+    kernel: Array
+    dims: Shape = static()
+    correlates: bool = static()
 
     def __init__(self, kernel: Any, shape: ShapeLike) -> None:
-        kernel, dims = as_inexact(kernel, "The kernel"), as_shape(shape)
+        kernel, dims = as_inexact("The kernel", kernel), as_shape(shape)
         if kernel.ndim != len(dims) or kernel.size == 0 or np.greater(kernel.shape, dims).any():
             raise ValueError(
                 f"A kernel of shape {kernel.shape} does not fit signals of shape {dims}: it needs "
                 "as many axes, each no longer than the signal's and none empty."
             )
-        padding = [(0, n - k) for k, n in zip(kernel.shape, dims, strict=True)]
-        response = fftn(jnp.pad(kernel, padding))
-        real_kernel = not jnp.iscomplexobj(kernel)
-        if real_kernel:
-            # Exact symmetry keeps the operator real if it is later cast to a higher precision.
-            mirrored = jnp.roll(jnp.flip(response), (1,) * len(dims), range(len(dims)))
-            response = (response + mirrored.conj()) / 2
-        assign(self, response=response, real_kernel=real_kernel)
+        assign(self, kernel=kernel, dims=dims, correlates=False)
 
     @property
-    def in_shape(self) -> Shape:
-        return self.response.shape
+    def response(self) -> Array:  # type: ignore[override]
+        return _response(self.kernel, self.dims, self.correlates)
 
     @property
-    def out_shape(self) -> Shape:
-        return self.response.shape
+    def is_complex(self) -> bool:
+        return jnp.iscomplexobj(self.kernel)
+
+    @property
+    def H(self) -> Operator:
+        return replace(self, correlates=not self.correlates)
+
+    def apply(self, x: Array) -> Array:
+        response = _response(like(self.kernel, x), self.dims, self.correlates)
+        return Circulant(response, self.dims, not self.is_complex).apply(x)
+
+    def prepared(self) -> Operator:
+        return Circulant(self.response, self.dims, not self.is_complex)
+
+
+@functools.partial(jax.jit, static_argnums=(1, 2))
+def _response(kernel: Array, dims: Shape, conjugate: bool) -> Array:
+    response = fftn(jnp.pad(kernel, [(0, n - k) for k, n in zip(kernel.shape, dims, strict=True)]))
+    return response.conj() if conjugate else response
+
+
+@pytree
+class Circulant(Filter):
+    """A convolution whose kernel has been transformed already."""
+
+    response: Array
+    dims: Shape = static()
+    real_kernel: bool = static()
 
     @property
     def is_complex(self) -> bool:
@@ -59,26 +111,12 @@ class Convolution(Operator):
         return replace(self, response=self.response.conj())
 
     def apply(self, x: Array) -> Array:
-        response = like(self.response, x)
         real = self.real_kernel and not jnp.iscomplexobj(x)
         if real and x.ndim <= FFT_AXES:
-            half = response[..., : x.shape[-1] // 2 + 1]
-            return jnp.fft.irfftn(half * jnp.fft.rfftn(x), x.shape, range(x.ndim))
-        result = fftn(response * fftn(x), inverse=True)
+            half = self.response[..., : x.shape[-1] // 2 + 1]
+            return jnp.fft.irfftn(multiply(half, jnp.fft.rfftn(x)), x.shape, range(x.ndim))
+        result = fftn(multiply(self.response, fftn(x)), inverse=True)
         return result.real if real else result
-
-    def adjoint(self, y: Array) -> Array:
-        return self.H.apply(y)
-
-    def frequency_response(self) -> Array:
-        return self.response
-
-    def row_spectrum(self) -> RowSpectrum:
-        F = DFT(self.in_shape)
-        return RowSpectrum(F, Diagonal(self.response) @ F, abs2(self.response))
-
-    def column_spectrum(self) -> ColumnSpectrum:
-        return ColumnSpectrum(DFT(self.in_shape), abs2(self.response), fourier=True)
 
 
 @pytree

@@ -5,7 +5,8 @@ from typing import Any
 import jax.numpy as jnp
 from jax import Array, lax
 
-from admjax.operators._arrays import inexact_dtype, noise
+from admjax._numerics import noise
+from admjax._precision import inexact_dtype
 from admjax.operators.base import Operator
 
 # Lanczos approaches the norm from below. These steps bring it within about 1%, even when the

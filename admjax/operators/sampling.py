@@ -8,41 +8,52 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from admjax._inputs import Shape, as_indices, as_numbers
 from admjax._pytree import assign, is_concrete, pytree, static
-from admjax.operators._arrays import Shape, take
-from admjax.operators.base import ColumnSpectrum, Operator
-from admjax.operators.diagonal import Identity
+from admjax.operators._indexing import sum_into, take
+from admjax.operators.base import ColumnSpectrum, Identity, Operator
 from admjax.operators.unitary import DCT, DFT, WHT
 
 
 @pytree
 class Selection(Operator):
-    """`x.ravel()[indices]`, for distinct indices.
-
-    The adjoint is a gather too, which is faster than a scatter: where `selected` is true,
-    `inverse` holds the entry's place in the result.
-    """
+    """`x.ravel()[indices]`, for distinct indices. Traced ones cannot raise, so `faults` reports."""
 
     indices: Array
-    inverse: Array
-    selected: Array
+    dims: Shape = static()
+    name: str = static()
 
     orthonormal_rows = True
 
     @property
     def in_shape(self) -> Shape:
-        return self.selected.shape
+        return self.dims
 
     @property
     def out_shape(self) -> Shape:
         return self.indices.shape
 
+    @property
+    def selected(self) -> Array:
+        """Whether each entry of x is kept."""
+        return self.prepared().selected
+
     def apply(self, x: Array) -> Array:
         return take(x.ravel(), self.indices)
 
     def adjoint(self, y: Array) -> Array:
-        x = take(y, self.inverse)
-        return x if self.unitary else jnp.where(self.selected, x, 0)
+        return sum_into(self.indices, y, math.prod(self.dims)).reshape(self.dims)
+
+    def prepared(self) -> "TwoWaySelection":
+        m, n = self.shape
+        if is_concrete(self.indices):  # NumPy compiles nothing.
+            table = np.full(n + 1, m, np.int32)
+            table[as_indices(np.asarray(self.indices), n)] = np.arange(m, dtype=np.int32)
+            places = jax.device_put(table[:n].reshape(self.dims))
+        else:
+            spots = jnp.full(n, m, np.int32).at[as_indices(self.indices, n)]
+            places = spots.set(jnp.arange(m, dtype=np.int32), mode="drop").reshape(self.dims)
+        return TwoWaySelection(self.indices, self.dims, self.name, places)
 
     def column_spectrum(self) -> ColumnSpectrum | None:
         if self.unitary:
@@ -54,6 +65,31 @@ class Selection(Operator):
         return (Identity(self.in_shape), self) if same else None
 
     def squared(self) -> Operator:
+        return self
+
+    def faults(self) -> dict[str, Array]:
+        message = f"{self.name} has an index that is repeated or out of range."
+        return {message: jnp.sum(self.selected) != self.shape[0]}
+
+
+@pytree
+class TwoWaySelection(Selection):
+    """A selection whose adjoint is a gather too, which is faster than a scatter.
+
+    `places` holds each entry's index in the result, or the result's length if it is left out.
+    """
+
+    places: Array
+
+    @property
+    def selected(self) -> Array:
+        return self.places < self.shape[0]
+
+    def adjoint(self, y: Array) -> Array:
+        x = take(y, self.places)
+        return x if self.unitary else jnp.where(self.selected, x, 0)
+
+    def prepared(self) -> "TwoWaySelection":
         return self
 
 
@@ -71,7 +107,7 @@ class Mask(Selection):
                 "A mask sets the shape of the result, so it cannot be traced. Build the Mask "
                 "outside jit or vmap and pass it in, or use Diagonal(mask), which keeps the shape."
             )
-        mask = np.array(mask)
+        mask = np.asarray(as_numbers("mask", mask))
         if mask.dtype != bool or mask.ndim == 0:
             raise TypeError(
                 f"A mask must be a boolean array in the shape of x, but has dtype {mask.dtype} "
@@ -79,45 +115,17 @@ class Mask(Selection):
             )
         if not mask.any():
             raise ValueError("The mask keeps nothing: at least one entry must be True.")
-        indices = np.flatnonzero(mask).astype(np.int32)
-        inverse = _invert(indices, mask.size).reshape(mask.shape)
-        assign(self, **jax.device_put({"indices": indices, "inverse": inverse, "selected": mask}))
+        indices = jax.device_put(as_indices(np.flatnonzero(mask), mask.size))
+        assign(self, indices=indices, dims=mask.shape, name="The mask")
 
 
-@pytree
-class Take(Selection):
-    """`x[indices]` for a vector. Traced indices cannot raise, so `faults` reports them."""
-
-    name: str = static()
-
-    def __init__(self, indices: Any, n: int, name: str) -> None:
-        selected: Array | np.ndarray
-        concrete = is_concrete(indices)
-        indices = np.asarray(indices) if concrete else jnp.asarray(indices)
-        _check_layout(indices, n, name)
-        if concrete:
-            _check_values(indices, n, name)
-            indices = indices.astype(np.int32)
-            inverse, selected = _invert(indices, n), np.bincount(indices, minlength=n) > 0
-        else:
-            # A bad index selects nothing, and reads entry 0, so that gathers stay in bounds.
-            valid = (indices >= 0) & (indices.astype(int) < n)
-            indices = jnp.where(valid, indices, 0).astype(np.int32)
-            places = jnp.arange(len(indices), dtype=np.int32)
-            inverse = jnp.zeros(n, np.int32).at[indices].set(places)
-            selected = jnp.zeros(n, bool).at[indices].max(valid)
-        arrays = {"indices": indices, "inverse": inverse, "selected": selected}
-        assign(self, name=name, **jax.device_put(arrays))
-
-    def faults(self) -> dict[str, Array]:
-        message = f"{self.name} has an index that is repeated or out of range."
-        return {message: jnp.sum(self.selected) != math.prod(self.out_shape)}
-
-
-def _invert(indices: np.ndarray, n: int) -> Any:
-    inverse = np.zeros(n, np.int32)
-    inverse[indices] = np.arange(len(indices))
-    return inverse
+def _select(indices: Any, n: int, name: str) -> Selection:
+    """`x[indices]`, for a vector of length n."""
+    _check_layout(indices, n, name)
+    if is_concrete(indices):
+        indices = np.asarray(indices)
+        _check_values(indices, n, name)
+    return Selection(jax.device_put(as_indices(indices, n)), (n,), name)
 
 
 def _check_layout(indices: Any, n: int, name: str) -> None:
@@ -136,9 +144,10 @@ def _check_values(indices: np.ndarray, n: int, name: str) -> None:
         raise ValueError(
             f"{name} has the index {outside[0]}, which is out of range: use 0 to {n - 1}."
         )
-    if (counts := np.bincount(indices.astype(np.intp))).max() > 1:
+    distinct, counts = np.unique(indices, return_counts=True)
+    if counts.max() > 1:
         raise ValueError(
-            f"{name} has the index {counts.argmax()} repeated. Each may appear once: "
+            f"{name} has the index {distinct[counts.argmax()]} repeated. Each may appear once: "
             "draw them without replacement, as from a permutation."
         )
 
@@ -148,10 +157,11 @@ def _partial(transform: Operator, rows: Any, perm: Any) -> Operator:
     if transform.in_shape != (n,):
         raise ValueError("A partial transform is 1-D. For an image, write Mask(mask) @ DCT(shape).")
     if perm is not None:
-        if (shape := np.shape(perm)) != (n,):
+        perm = as_numbers("perm", perm)
+        if (shape := perm.shape) != (n,):
             raise ValueError(f"perm must be a permutation of 0 to {n - 1}, but has shape {shape}.")
-        transform = transform @ Take(perm, n, "perm")
-    return Take(rows, n, "rows") @ transform
+        transform = transform @ _select(perm, n, "perm")
+    return _select(as_numbers("rows", rows), n, "rows") @ transform
 
 
 def partial_wht(n: int, rows: Any, perm: Any = None) -> Operator:

@@ -5,20 +5,28 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax import Array, lax
+from jax import Array
 
+from admjax._inputs import Shape, as_inexact
+from admjax._numerics import abs2
+from admjax._precision import multiply
 from admjax._pytree import pytree, replace, static
-from admjax.operators._arrays import Shape, abs2, as_inexact, like, take
-from admjax.operators.base import Operator
+from admjax.operators._indexing import sum_into, take
+from admjax.operators._matrices import Coordinates
+from admjax.operators.base import Operator, holding
 
 # Entries are dealt from this many runs in turn. In row order each addition waits for the one
 # before it, which makes a product twice as slow.
 STREAMS = 8
+# The number of entries is rounded up, so that similar matrices share a compiled program: to one of
+# this many sizes in each doubling, and to a multiple of a step that costs a product no time.
+SIZES_PER_DOUBLING = 4
+LEAST_STEP = 256
 
 
 @pytree
 class Sparse(Operator):
-    """Coordinates and values. Every index is in range, and no place holds two nonzeros."""
+    """Coordinates and values, each place once. Padding lies outside the matrix, and is dropped."""
 
     data: Array
     rows: Array
@@ -38,60 +46,31 @@ class Sparse(Operator):
         return jnp.iscomplexobj(self.data)
 
     def apply(self, x: Array) -> Array:
-        return _sum_into(self.rows, like(self.data, x) * take(x, self.columns), self.dims[0])
+        return sum_into(self.rows, multiply(self.data, take(x, self.columns)), self.dims[0])
 
     def adjoint(self, y: Array) -> Array:
-        return _sum_into(self.columns, like(self.data, y).conj() * take(y, self.rows), self.dims[1])
+        return sum_into(self.columns, multiply(self.data.conj(), take(y, self.rows)), self.dims[1])
 
     def squared(self) -> Operator:
         return replace(self, data=abs2(self.data))
 
     def _matrix(self, dtype: np.dtype) -> Array:
-        return jnp.zeros(self.dims, dtype).at[self.rows, self.columns].add(self.data)
+        return jnp.zeros(self.dims, dtype).at[self.rows, self.columns].add(self.data, mode="drop")
 
 
-def _sum_into(indices: Array, terms: Array, size: int) -> Array:
-    axes = lax.ScatterDimensionNumbers((), (0,), (0,))
-    zeros = jnp.zeros(size, terms.dtype)
-    return lax.scatter_add(zeros, indices[:, None], terms, axes, mode="promise_in_bounds")
+@holding.register
+def _(entries: Coordinates) -> Sparse:
+    (m, n), count = entries.shape, max(len(entries.data), 1)
+    step = max(LEAST_STEP, (1 << count.bit_length() - 1) // SIZES_PER_DOUBLING)
 
+    def laid_out(values: Any, padding: int) -> Any:
+        pad = jnp.pad if isinstance(values, Array) else np.pad
+        padded = pad(values, (0, count + -count % step - len(values)), constant_values=padding)
+        return padded.reshape(STREAMS, -1).T.ravel()
 
-def is_sparse(A: Any) -> bool:
-    """Recognise the sparse matrices of SciPy and of JAX, without importing either module."""
-    return hasattr(A, "tocsr") or hasattr(A, "nse")
-
-
-def from_sparse(A: Any) -> Sparse:
-    """Convert a 2-D sparse matrix of SciPy or of JAX, summing duplicates."""
-    m, n = map(int, A.shape)
-    data, rows, columns = map(_interleave, _read_scipy(A) if hasattr(A, "tocsr") else _read_bcoo(A))
-    return Sparse(as_inexact(data, "A"), jax.device_put(rows), jax.device_put(columns), (m, n))
-
-
-def _interleave(entries: Any) -> Any:
-    pad = jnp.pad if isinstance(entries, Array) else np.pad
-    padded = pad(entries, (0, STREAMS - len(entries) % STREAMS))
-    return padded.reshape(STREAMS, -1).T.ravel()
-
-
-def _read_scipy(A: Any) -> tuple[Any, Any, Any]:
-    # Floats first, so that duplicates of small integers cannot overflow.
-    A = (A if A.dtype.kind in "fc" else A.astype(float)).tocsr(copy=True)
-    A.sum_duplicates()
-    A = A.tocoo()
-    return A.data, A.row.astype(np.int32), A.col.astype(np.int32)
-
-
-@jax.jit
-def _read_bcoo(A: Any) -> tuple[Array, Array, Array]:
-    if hasattr(A, "to_bcoo"):
-        A = A.to_bcoo()
-    if A.n_batch or A.n_dense:
-        A = A.update_layout(n_batch=0, n_dense=0)
-    if not A.unique_indices:
-        A = A.sum_duplicates(nse=A.nse)
-    rows, columns = A.indices.astype(np.int32).T
-    # A BCOO marks its padding with indices that are out of range.
-    used = (rows < A.shape[0]) & (columns < A.shape[1])
-    rows, columns = jnp.where(used, rows % A.shape[0], 0), jnp.where(used, columns % A.shape[1], 0)
-    return jnp.where(used, A.data, 0), rows, columns
+    places = [
+        laid_out(entries.rows, m).astype("int32"),
+        laid_out(entries.columns, n).astype("int32"),
+    ]
+    rows, columns = jax.device_put(places)
+    return Sparse(as_inexact("A", laid_out(entries.data, 0)), rows, columns, (m, n))

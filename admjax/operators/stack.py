@@ -7,12 +7,17 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from admjax._inputs import Shape
+from admjax._precision import promoting
 from admjax._pytree import pytree
-from admjax.operators._arrays import Shape
-from admjax.operators.algebra import Adjoint
-from admjax.operators.base import ColumnSpectrum, Operator
-from admjax.operators.convert import as_operator
-from admjax.operators.diagonal import Identity
+from admjax.operators.base import (
+    Adjoint,
+    ColumnSpectrum,
+    Identity,
+    Operator,
+    RowSpectrum,
+    as_operator,
+)
 
 
 @pytree
@@ -35,10 +40,10 @@ class VStack(Operator):
 
     @property
     def H(self) -> Operator:
-        return HStack(self)
+        return HStack(tuple(block.H for block in self.blocks))
 
     def apply(self, x: Array) -> Array:
-        return jnp.concatenate([block.apply(x).ravel() for block in self.blocks])
+        return jnp.concatenate(_alike([block.apply(x).ravel() for block in self.blocks]))
 
     def adjoint(self, y: Array) -> Array:
         parts = jnp.split(y, np.cumsum([block.shape[0] for block in self.blocks[:-1]], dtype=int))
@@ -73,15 +78,51 @@ class VStack(Operator):
 
 
 @pytree
-class HStack(Adjoint):
+class HStack(Operator):
     """Blocks whose results are added: the adjoint of their adjoints, one above another."""
 
+    blocks: tuple[Operator, ...]
+
     @property
-    def real_input(self) -> bool:  # type: ignore[override]
-        return any(block.H.real_input for block in self.inner.children)
+    def children(self) -> tuple[Operator, ...]:
+        return self.blocks
+
+    @property
+    def in_shape(self) -> Shape:
+        return (sum(block.shape[1] for block in self.blocks),)
+
+    @property
+    def out_shape(self) -> Shape:
+        return self.blocks[0].out_shape
+
+    @property
+    def H(self) -> Operator:
+        return VStack(tuple(block.H for block in self.blocks))
+
+    def apply(self, x: Array) -> Array:
+        return self.H.adjoint(x)
+
+    def adjoint(self, y: Array) -> Array:
+        return self.H.apply(y)
+
+    def row_gain(self) -> Array | None:
+        return self.H.column_gain()
+
+    def row_spectrum(self) -> RowSpectrum | None:
+        return Adjoint(self.H).row_spectrum()
+
+    def norm_bound(self) -> Array | None:
+        return self.H.norm_bound()
+
+    def squared(self) -> Operator | None:
+        blocks = _all_known(block.squared() for block in self.blocks)
+        return None if blocks is None else HStack(tuple(blocks))
+
+    def _matrix(self, dtype: np.dtype) -> Array:
+        return jnp.concatenate([block.matrix() for block in self.blocks], 1)
 
     def __repr__(self) -> str:
-        return f"hstack({[block.H for block in self.inner.children]})"
+        return f"hstack({list(self.blocks)})"
 
 
 def hstack(blocks: Iterable[Any]) -> Operator:
@@ -92,7 +133,7 @@ def hstack(blocks: Iterable[Any]) -> Operator:
     >>> print(hstack([Identity(2), [[10], [20]]]) @ [1, 2, 1])
     [11. 22.]
     """
-    return VStack(tuple(block.H for block in _read_blocks(blocks, "hstack", "out_shape"))).H
+    return HStack(_read_blocks(blocks, "hstack", "out_shape"))
 
 
 def vstack(blocks: Iterable[Any]) -> Operator:
@@ -115,7 +156,15 @@ def _read_blocks(blocks: Iterable[Any], name: str, side: str) -> tuple[Operator,
 
 
 def _total(terms: list[Array]) -> Array:
-    return sum(terms[1:], terms[0])
+    first, *rest = _alike(terms)
+    return sum(rest, first)
+
+
+@promoting
+def _alike(arrays: list[Array]) -> list[Array]:
+    """Give real and complex arrays one dtype."""
+    dtype = jnp.result_type(*arrays)
+    return [array if array.dtype == dtype else array.astype(dtype) for array in arrays]
 
 
 def _all_known(items: Iterable[Any]) -> list[Any] | None:

@@ -9,7 +9,8 @@ import jax.numpy as jnp
 from jax import Array
 
 from admjax._control import when
-from admjax._numerics import epsilon, matmul, ratio
+from admjax._numerics import epsilon, matmul, noise, norms, ratio
+from admjax._precision import promoting
 
 # Past this, the cubic cost of factorising outweighs the iterations that it saves.
 MAX_SHORT_SIDE = 2048
@@ -17,6 +18,8 @@ MAX_SHORT_SIDE = 2048
 MAX_ENTRIES = 2**27
 # A pass resolves a condition number of 1/√eps. Two reach the rounding floor, and a third polishes.
 PASSES = 3
+# Fresh factors reproduce a product with their matrix to well within this many times its rounding.
+STALE = 16
 
 
 def affordable(m: int, n: int) -> bool:
@@ -48,6 +51,26 @@ def resolved(values: Array) -> Array:
     return values[0] > epsilon(values) ** 0.5 * values[-1]
 
 
+@jax.jit
+def is_stale(matrix: Array, Q: Array, B: Array, values: Array) -> Array:
+    """Test with a random vector whether these are not, or no longer, the factors of `matrix`."""
+    u = jnp.where(values == 0, 0, noise(values.shape, matrix.dtype))
+    Qtu, Btu = matmul(u.conj(), Q).conj(), matmul(u.conj(), B).conj()
+    x, scaled = noise(matrix.shape[1:], matrix.dtype, seed=1), ratio(Btu, jnp.max(values))
+    pairs = [
+        (matmul(Q, Qtu), u),
+        (matmul(B, scaled), u * ratio(values, jnp.max(values))),
+        (matmul(matmul(B, x).conj(), Q).conj(), matmul(matrix, x)),
+    ]
+    sizes = [norms(found - right, right) for found, right in pairs]
+    return ~jnp.all(jnp.array([miss <= STALE * _rounding(Q) * size for miss, size in sizes]))
+
+
+def _rounding(X: Array) -> float:
+    """The relative error of a decomposition with as many singular values as X has rows."""
+    return epsilon(X) * (4 + len(X) ** 0.5)
+
+
 def _wide(X: Array, quick: bool) -> tuple[Array, Array, Array]:
     values, U = _gram_eigenpairs(X)
 
@@ -74,8 +97,7 @@ def _refine(X: Array, values: Array, U: Array) -> tuple[Array, Array, Array]:
         whiten((jnp.eye(len(X), dtype=X.dtype), X), (values, U)),
     )
     left, s, right = jnp.linalg.svd(C)
-    noise = epsilon(X) * (4 + len(X) ** 0.5) * s[0]
-    return left, jnp.where(s > noise, s, 0), matmul(right, rows)
+    return left, jnp.where(s > _rounding(X) * s[0], s, 0), matmul(right, rows)
 
 
 def _gram_eigenpairs(X: Array) -> tuple[Array, Array]:
@@ -93,6 +115,7 @@ def follow(matrix: Array, Q: Array, B: Array, values: Array) -> tuple[Array, Arr
 
 
 @follow.defjvp
+@promoting
 def _(primals: tuple[Array, ...], tangents: tuple[Array, ...]) -> tuple[tuple, tuple]:
     _, Q, B, values = primals
     change = tangents[0]

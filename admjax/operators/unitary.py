@@ -1,5 +1,6 @@
 """Fast unitary transforms over every axis of an array."""
 
+import math
 from collections.abc import Callable
 from functools import reduce
 
@@ -7,9 +8,10 @@ import jax.numpy as jnp
 from jax import Array
 
 from admjax import transforms
+from admjax._inputs import Shape, ShapeLike, as_shape
 from admjax._pytree import assign, pytree, static
-from admjax.operators._arrays import ShapeLike, as_shape, show
-from admjax.operators.diagonal import Unitary
+from admjax.operators.base import Operator
+from admjax.operators.linear_map import show
 
 # XLA transforms at most this many axes in one call.
 FFT_AXES = 3
@@ -25,6 +27,41 @@ def fftn(x: Array, norm: str | None = None, inverse: bool = False) -> Array:
     for first in range(0, x.ndim, FFT_AXES):
         x = transform(x, axes=range(x.ndim)[first : first + FFT_AXES], norm=norm)
     return x
+
+
+@pytree
+class Unitary(Operator):
+    """A unitary map from arrays of one shape to arrays of the same."""
+
+    dims: Shape = static()
+
+    orthonormal_rows = True
+
+    def __init__(self, shape: ShapeLike) -> None:
+        assign(self, dims=as_shape(shape))
+
+    @property
+    def in_shape(self) -> Shape:
+        return self.dims
+
+    @property
+    def out_shape(self) -> Shape:
+        return self.dims
+
+
+@pytree
+class Flatten(Unitary):
+    """Arrays of a shape, read as vectors."""
+
+    @property
+    def out_shape(self) -> Shape:
+        return (math.prod(self.dims),)
+
+    def apply(self, x: Array) -> Array:
+        return x.ravel()
+
+    def adjoint(self, y: Array) -> Array:
+        return y.reshape(self.dims)
 
 
 @pytree

@@ -13,9 +13,9 @@ from jax import Array
 
 from admjax._least_squares import cgls
 from admjax._numerics import epsilon, inner, magnitude, norm, ratio, restrict, root
+from admjax._numerics import noise as random_noise
+from admjax._precision import like
 from admjax._pytree import is_concrete
-from admjax.operators._arrays import like
-from admjax.operators._arrays import noise as random_noise
 from admjax.operators.norm import estimate_norm
 from admjax.problem.certificate import Evidence
 from admjax.problem.model import Problem

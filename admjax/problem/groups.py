@@ -7,7 +7,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from admjax._inputs import as_numbers, as_real
+from admjax._inputs import as_indices, as_numbers, as_real
 from admjax._numerics import clip, ratio, real_product, root, shrink
 from admjax._pytree import assign, is_concrete, pytree, replace, static
 from admjax.operators import Operator, as_operator
@@ -130,6 +130,7 @@ def _number_groups(groups: Any, weights: Any) -> tuple[Any, int]:
     if not jnp.issubdtype(labels.dtype, jnp.integer):
         raise TypeError(f"`groups` must hold integer labels, but has dtype {labels.dtype}.")
     if not is_concrete(labels):
-        return labels, labels.size if weights is None or weights.ndim == 0 else len(weights)
+        count = labels.size if weights is None or weights.ndim == 0 else len(weights)
+        return as_indices(labels, count), count
     distinct, numbered = np.unique(labels, return_inverse=True)
     return numbered.reshape(labels.shape).astype(np.int32), len(distinct)

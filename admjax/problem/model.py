@@ -7,12 +7,12 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from admjax._inputs import as_numbers, cast, in_precision
-from admjax._pytree import assign, pytree, static
+from admjax._inputs import as_numbers
+from admjax._precision import cast, in_precision, inexact_dtype, promoting, real_dtype
+from admjax._pytree import assign, pytree, replace, static
 from admjax.operators import Operator, as_operator
-from admjax.operators._arrays import inexact_dtype, real_dtype
-from admjax.operators.base import merge_faults
 from admjax.operators.checks import probe, probe_calls
+from admjax.operators.linear_map import merge_faults
 from admjax.problem.fidelities import Fidelity
 from admjax.problem.functions import Convex, Misfit, Rescaled
 from admjax.problem.regularizer import Cone, Parts, RealPart, Regularizer
@@ -42,10 +42,12 @@ class Problem:
     scaling: Scaling
     real: bool = static()
 
+    @promoting
     def __init__(self, A: Any, b: Any, regularizer: Regularizer, fidelity: Fidelity) -> None:
         check_kind("regularizer", regularizer, Regularizer, "admjax.L1()")
         check_kind("fidelity", fidelity, Fidelity, "admjax.Squares(mu)")
         A, measured = as_operator(A), as_numbers("b", b)
+        check_kind("A", A, Operator, "a matrix")
         _check_measurements(A, measured.shape)
         # A list, like a Python scalar, takes the precision of what it meets.
         asked = [A.float_dtype, None if isinstance(b, list | tuple) else real_dtype(measured)]
@@ -70,6 +72,13 @@ class Problem:
         }
         b = cast(measured, inexact_dtype(precision, is_complex))
         assign(self, b=b, scaling=Scaling(), real=real, **in_precision(fields, precision))
+
+    def prepared(self) -> "Problem":
+        """The same problem, with its operators ready for a loop."""
+        operators = {name: getattr(self, name) for name in ("A", "transform", "basis")}
+        return replace(
+            self, **{name: K.prepared() for name, K in operators.items() if K is not None}
+        )
 
     def signal(self, x: Array) -> Array:
         """Take a method's variable to the user's x."""

@@ -9,9 +9,9 @@ import jax.numpy as jnp
 from jax import Array
 
 from admjax._control import when, while_loop
-from admjax._numerics import epsilon, matmul, norm, ratio, real_product, root
+from admjax._numerics import epsilon, matmul, noise, norm, ratio, real_product, root
+from admjax._precision import promoting
 from admjax._pytree import pytree, static
-from admjax.operators._arrays import noise
 from admjax.problem.functions import Step
 from admjax.problem.regularizer import Parts, Regularizer
 
@@ -95,6 +95,7 @@ def _shrink_eigenvalues(x: Array, threshold: Array) -> Array:
 
 
 @_shrink_eigenvalues.defjvp
+@promoting
 def _(primals: tuple[Array, Array], tangents: tuple[Array, Array]) -> tuple[Array, Array]:
     (x, threshold), (dx, dthreshold) = primals, tangents
     s, V = jnp.linalg.eigh(x)
@@ -132,6 +133,7 @@ def _shrink_singular_values(x: Array, threshold: Array) -> Array:
 
 
 @_shrink_singular_values.defjvp
+@promoting
 def _(primals: tuple[Array, Array], tangents: tuple[Array, Array]) -> tuple[Array, Array]:
     (x, threshold), (dx, dthreshold) = primals, tangents
     U, s, Vh = jnp.linalg.svd(x, full_matrices=False)
@@ -212,6 +214,7 @@ def _sum_singular_values(x: Array) -> Array:
 
 
 @_sum_singular_values.defjvp
+@promoting
 def _(primals: tuple[Array], tangents: tuple[Array]) -> tuple[Array, Array]:
     return jax.jvp(_sum_by_svd, primals, tangents)
 

@@ -8,13 +8,13 @@ from jax import Array
 
 from admjax._control import stage, when
 from admjax._numerics import epsilon, ratio
+from admjax._precision import like
 from admjax._pytree import is_concrete, pytree, replace, static
 from admjax.operators import Diagonal, Operator, svd
-from admjax.operators._arrays import like
 from admjax.operators.base import RowSpectrum
 from admjax.operators.dense import Dense
-from admjax.operators.diagonal import Flatten
 from admjax.operators.norm import estimate_norm
+from admjax.operators.unitary import Flatten
 
 # An operator this small is cheap to copy, even if it is matrix-free: 4 MiB in 64-bit.
 SMALL_ENTRIES = 2**19

@@ -130,7 +130,8 @@ def iterate_together(
 
         runs = _on_chunk(until_one_ends, due(runs), chunk, some, runs)
         if stopping.progress:
-            progress.report(jnp.sum(runs.stage != ITERATE), jnp.max(runs.error))
+            done, count = jnp.sum(runs.stage != ITERATE), len(runs.stage)
+            progress.report(stopping.bar, done, count, "problem", jnp.max(runs.error))
         return runs, grace - few
 
     first = runs, jnp.int32(GRACE_BLOCKS)

@@ -9,19 +9,24 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from admjax._inputs import as_numbers, as_real, cast, in_precision
+from admjax._inputs import as_numbers, as_real
+from admjax._precision import cast, in_precision, promoting
 from admjax._pytree import is_concrete
 from admjax.methods.base import Method
 from admjax.problem.model import Problem, Start, check_kind
 from admjax.solver import differentiable, driver
 from admjax.solver.batch import batch_shape
+from admjax.solver.progress import new_bar
 from admjax.solver.run import Stopping
 from admjax.solver.solution import ConvergenceWarning, Solution, Status, advice, outcome
 
 DEFAULT_TOL = {32: 1e-4, 64: 1e-6}
 RULES = ("gap", "change", "residual")
+# Counts are 32-bit, and a larger `max_iter` must not wrap.
+MOST_ITERATIONS = 2**30
 
 
+@promoting
 def call(
     schedule: driver.Schedule,
     problem: Problem,
@@ -64,11 +69,12 @@ def _read_stopping(
     count = as_numbers("max_iter", max_iter)
     if tol.ndim or count.ndim:
         raise ValueError("`tol` and `max_iter` must be scalars. Use jax.vmap to vary them.")
-    if not isinstance(count, jax.Array):
-        if np.isnan(count):
-            raise ValueError("`max_iter` is NaN. Pass a count of iterations.")
-        count = np.clip(count, -1, 2**30)
-    return Stopping(cast(tol, real.dtype), cast(count, np.int32), stop, bool(progress))
+    if is_concrete(count) and np.isnan(count):
+        raise ValueError("`max_iter` is NaN. Pass a count of iterations.")
+    xp = np if is_concrete(count) else jnp
+    count = xp.where(count >= 0, xp.minimum(xp.asarray(count, float), MOST_ITERATIONS), -1)
+    bar = new_bar() if progress else None
+    return Stopping(cast(tol, real.dtype), cast(count, np.int32), stop, bool(progress), bar)
 
 
 def _read_start(problem: Problem, init: Any) -> Start | None:

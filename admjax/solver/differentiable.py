@@ -7,6 +7,7 @@ import jax
 from jax import Array
 
 from admjax._control import is_plain, uniform
+from admjax._precision import promoting
 from admjax._pytree import is_concrete, replace
 from admjax.methods.base import Method
 from admjax.problem.model import Problem, Start
@@ -52,6 +53,7 @@ _solve = jax.custom_jvp(_run, nondiff_argnums=(4,))
 
 
 @_solve.defjvp
+@promoting
 def _(schedule: Schedule, primals: tuple[Any, ...], tangents: tuple[Any, ...]) -> tuple[Any, Any]:
     solved, scaling = found = _solve(*primals, schedule)  # So that higher derivatives follow too.
     (solution, _), fixed = jax.tree.map(jax.custom_derivatives.zero_from_primal, found)
@@ -65,6 +67,7 @@ def _follow(
 ) -> tuple[implicit.Moving, Array | None]:
     """Return how the fields of a solution move with the problem, and how its coefficients do."""
     (solution, coefficients), shape = solved, batch_shape(problem)
+    problem, change = jax.jvp(Problem.prepared, (problem,), (change,))
     x = solution.x.astype(problem.b.dtype) if coefficients is None else coefficients
     scaling, tol = jax.lax.stop_gradient((scaling, tol))
     problem, solution = replace(problem, scaling=scaling), replace(solution, x=x)

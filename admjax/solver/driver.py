@@ -37,16 +37,16 @@ def solve(
 ) -> tuple[Solved, Scaling]:
     """Prepare what the members share, and let `schedule` work through them."""
     problem, shape = prepare(problem, method), batch_shape(problem)
-    if stopping.progress:
-        progress.show(*((math.prod(shape), "problem") if shape else (stopping.max_iter, "it")))
     solution, _ = solved = _as_arrays(schedule(problem, method, stopping, start))
     if stopping.progress:
-        progress.hide(math.prod(shape) if shape else solution.iterations, jnp.max(solution.gap))
+        done, unit = (math.prod(shape), "problem") if shape else (solution.iterations, "it")
+        progress.report(stopping.bar, done, done, unit, jnp.max(solution.gap), last=True)
     return solved, replace(problem.scaling, spectrum=None)
 
 
 def prepare(problem: Problem, method: Method) -> Problem:
     """Do the set-up that the members share. It needs no more of b than its dtype."""
+    problem = problem.prepared()
     if type(method).prepare is Method.prepare and problem.transform is None:
         return problem
     shared = replace(problem, b=np.zeros(problem.A.out_shape, problem.b.dtype))

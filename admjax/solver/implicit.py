@@ -17,7 +17,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from admjax._numerics import epsilon, from_real, inner, norm, ratio, to_real
+from admjax._numerics import epsilon, from_real, inner, nan_where, norm, ratio, to_real
 from admjax.operators.norm import estimate_norm
 from admjax.problem.model import Problem
 from admjax.problem.scaling import over, times
@@ -43,7 +43,7 @@ def moves(problem: Problem, change: Problem, solution: Solution, tol: Array) -> 
     dx, dy, *dv = _solve(problem, change, x, duals, solution, tol)
     dx, dy = times(dx, scaling.columns), -times(dy, scaling.rows)
     # A factor, since a choice between NaN and a tangent is not linear, and cannot be transposed.
-    factor = jnp.where(usable, 1, jnp.nan).astype(tol.dtype)
+    factor = nan_where(~usable, jnp.ones((), tol.dtype))
     found = dx, dy, _envelope(problem, change, solution), dv[0] if dv else None
     return jax.tree.map(lambda move: move * factor, dict(zip(MOVING, found, strict=True)))
 

@@ -42,7 +42,7 @@ def iterate(problem: Problem, method: Method, stopping: Stopping, run: Run, bar:
         steps = jnp.minimum(stopping.max_iter - run.iterations, BLOCK).astype(jnp.uint32)
         run = advance(problem, method, stopping, run, steps)
         if bar:
-            progress.report(run.iterations, run.error)
+            progress.report(stopping.bar, run.iterations, stopping.max_iter, "it", run.error)
         return run
 
     return while_loop(lambda run: run.stage == ITERATE, block, run)

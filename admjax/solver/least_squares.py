@@ -6,7 +6,7 @@ import jax.numpy as jnp
 from jax import Array
 
 from admjax._least_squares import cgls
-from admjax._numerics import epsilon, norm
+from admjax._numerics import epsilon, nan_where, norm
 
 # Exact arithmetic would need one step an unknown. Rounding delays hard systems this much.
 STEPS_PER_UNKNOWN = 40
@@ -22,4 +22,4 @@ def least_squares(matvec: Callable[[Array], Array], rhs: Array, tol: Array) -> A
     fit = cgls(matvec, matvec, rhs, accuracy, min(STEPS_PER_UNKNOWN * len(rhs), MAX_STEPS), floor)
     # The recurrence drifts from the true residual when u is huge: then no digit of u is left.
     trustworthy = ((fit.residual <= accuracy) | fit.stationary) & (floor * norm(fit.u) <= size)
-    return jnp.where(trustworthy, fit.u, jnp.nan)
+    return nan_where(~trustworthy, fit.u)

@@ -1,58 +1,44 @@
-"""A progress bar that compiled code drives through callbacks. One solve shows at a time."""
+"""Progress bars that compiled code drives through callbacks, one for each solve."""
 
-from collections.abc import Callable
+import functools
+import itertools
 from typing import Any
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array
 
 from admjax._bar import open_bar
 
-_bars: list[Any] = []
+_names = itertools.count()
+_open: dict[int, Any] = {}
 
 
-def show(total: Array | int, unit: str) -> None:
-    """Open the bar."""
-
-    def start(total: Any) -> None:
-        _close()
-        _bars.append(open_bar(total=int(total), unit=unit))
-
-    _call_once(start, total)
+def new_bar() -> Any:
+    """Name a bar. The name is data, so solves that share compiled code still have one each."""
+    return np.asarray(next(_names) % 2**31, np.int32)
 
 
-def report(done: Array, error: Array) -> None:
-    """Show how much is done, and the error so far."""
-    _call_once(_update, done, error)
+def report(bar: Any, done: Any, total: Any, unit: str, error: Array, last: bool = False) -> None:
+    """Show how much is done, and the error so far. The first report opens the bar.
+
+    Under `vmap` there is one report, with the largest of each figure.
+    """
+    figures = (_largest(jnp.asarray(value)) for value in (bar, done, total, error))
+    # JAX can order callbacks only in a program for one device.
+    ordered = jax.device_count() == 1
+    jax.debug.callback(functools.partial(_show, unit, last), *figures, ordered=ordered)
 
 
-def hide(done: Array | int, error: Array) -> None:
-    """Show the final figures, and close the bar."""
-
-    def finish(done: Any, error: Any) -> None:
-        if _bars:
-            _bars[0].total = int(done)
-        _update(done, error)
-        _close()
-
-    _call_once(finish, done, error)
-
-
-def _update(done: Any, error: Any) -> None:
-    for shown in _bars:
-        shown.set_postfix_str(f"gap {float(error):.1e}", refresh=False)
-        shown.update(int(done) - shown.n)
-
-
-def _close() -> None:
-    while _bars:
-        _bars.pop().close()
-
-
-def _call_once(callback: Callable[..., None], *values: Any) -> None:
-    """Call back with scalars. Under `vmap`, do so once, with the largest of each."""
-    jax.debug.callback(callback, *(_largest(jnp.asarray(value)) for value in values))
+def _show(unit: str, last: bool, name: Any, done: Any, total: Any, error: Any) -> None:
+    if (bar := _open.get(int(name))) is None:
+        bar = _open[int(name)] = open_bar(total=int(total), unit=unit)
+    bar.total = int(total)
+    bar.set_postfix_str(f"gap {float(error):.1e}", refresh=False)
+    bar.update(int(done) - bar.n)
+    if last:
+        _open.pop(int(name), bar).close()
 
 
 # The callback stays outside this function, since JAX 0.7 would drop it as having no effect.

@@ -22,12 +22,13 @@ COUNTS = "stage", "status", "iterations", "calls", "pause_at", "finish_at"
 
 @pytree
 class Stopping:
-    """When to stop: the user's `tol`, `max_iter` and `stop`, and whether to show progress."""
+    """When to stop: the user's `tol`, `max_iter` and `stop`. With `progress`, `bar` names a bar."""
 
     tol: Array
     max_iter: Array
     rule: str = static()
     progress: bool = static()
+    bar: Array | None = None
 
 
 @pytree

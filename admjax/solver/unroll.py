@@ -9,7 +9,7 @@ import jax.numpy as jnp
 from jax import Array
 
 from admjax._control import uniform
-from admjax._inputs import in_precision
+from admjax._precision import in_precision, promoting
 from admjax._pytree import replace
 from admjax.methods.base import BLOCK, Method, move, signal
 from admjax.problem.fidelities import Fidelity
@@ -20,6 +20,7 @@ from admjax.solver.batch import batch_shape, each
 from admjax.solver.sharding import automatically
 
 
+@promoting
 def unroll(
     A: Any,
     b: Any,

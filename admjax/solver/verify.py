@@ -7,7 +7,7 @@ import jax.numpy as jnp
 from jax import Array
 
 from admjax._control import when
-from admjax._numerics import epsilon
+from admjax._numerics import epsilon, nan_where
 from admjax._pytree import replace, select
 from admjax.methods.base import Method
 from admjax.methods.finish import newton
@@ -59,7 +59,7 @@ def verify(problem: Problem, method: Method, stopping: Stopping, run: Run, repai
     figures = jnp.stack([certificate.objective, certificate.gap, certificate.infeasibility])
     invalid = run.status == Status.INVALID_INPUT
     x, y, figures = jax.tree.map(
-        lambda a: jnp.where(invalid, jnp.nan, a), (problem.signal(pair.x), y, figures)
+        lambda a: nan_where(invalid, a), (problem.signal(pair.x), y, figures)
     )
     findings = Findings(x, y, v, None if problem.basis is None else pair.x, figures)
     findings = select(again & ~(figures[1] <= run.findings.figures[1]), run.findings, findings)

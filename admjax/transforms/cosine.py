@@ -9,13 +9,12 @@ import math
 from functools import partial
 from typing import Any
 
-import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 from numpy.lib.array_utils import normalize_axis_index
 
-from admjax.transforms._arrays import as_inexact, on_parts
+from admjax.transforms._arrays import as_signal, compiled, on_parts
 
 # The most twiddle factors in one table. A table of this size does not slow compilation.
 _TABLE_SIZE = 8192
@@ -32,17 +31,17 @@ def dct(x: Any, axis: int = -1) -> Array:
     >>> print(np.asarray(dct([3.0, 1.0, 2.0])).round(3))
     [3.464 0.707 1.225]
     """
-    x = as_inexact(x)
+    x = as_signal(x)
     return on_parts(partial(_dct, axis=_checked_axis(x, axis)), x)
 
 
 def idct(x: Any, axis: int = -1) -> Array:
     """Invert `dct` along `axis`. This is also its adjoint, the orthonormal DCT-III.
 
-    >>> print(idct(dct([3.0, 1.0, 2.0])).round())
+    >>> print(np.asarray(idct(dct([3.0, 1.0, 2.0]))).round(3))
     [3. 1. 2.]
     """
-    x = as_inexact(x)
+    x = as_signal(x)
     return on_parts(partial(_idct, axis=_checked_axis(x, axis)), x)
 
 
@@ -53,7 +52,7 @@ def _checked_axis(x: Array, axis: int) -> int:
     return axis
 
 
-@partial(jax.jit, static_argnames="axis")
+@compiled("axis")
 def _dct(x: Array, axis: int) -> Array:
     x = jnp.moveaxis(x, axis, -1)
     n = x.shape[-1]
@@ -64,7 +63,7 @@ def _dct(x: Array, axis: int) -> Array:
     return jnp.moveaxis(y, -1, axis)
 
 
-@partial(jax.jit, static_argnames="axis")
+@compiled("axis")
 def _idct(y: Array, axis: int) -> Array:
     y = jnp.moveaxis(y, axis, -1)
     n = y.shape[-1]

@@ -4,13 +4,12 @@ import math
 from functools import partial
 from typing import Any
 
-import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
 from numpy.lib.array_utils import normalize_axis_index
 
-from admjax.transforms._arrays import as_inexact, on_parts
+from admjax.transforms._arrays import as_signal, compiled, on_parts
 
 # Radix 16 at most: on a CPU, 4 makes too many passes over memory and 128 does too much arithmetic.
 _MAX_BITS_PER_STAGE = 4
@@ -25,7 +24,7 @@ def wht(x: Any, axis: int = -1) -> Array:
     >>> print(wht([1.0, 2.0, 3.0, 4.0]))
     [ 5. -1. -2.  0.]
     """
-    x = as_inexact(x)
+    x = as_signal(x)
     axis = normalize_axis_index(axis, x.ndim)
     n = x.shape[axis]
     if n.bit_count() != 1:
@@ -36,7 +35,7 @@ def wht(x: Any, axis: int = -1) -> Array:
     return on_parts(partial(_wht, axis=axis), x)
 
 
-@partial(jax.jit, static_argnames="axis")
+@compiled("axis")
 def _wht(x: Array, axis: int) -> Array:
     # Each stage transforms the last digit of the flat index and makes it the first. That is a
     # plain matrix product, with no transpose, and after the last stage the digits are in order.

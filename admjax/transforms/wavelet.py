@@ -6,14 +6,13 @@ from collections.abc import Sequence
 from functools import partial
 from typing import Any
 
-import jax
 import jax.numpy as jnp
 import numpy as np
 import pywt
 from jax import Array, lax
 from numpy.lib.array_utils import normalize_axis_tuple
 
-from admjax.transforms._arrays import as_inexact, on_parts
+from admjax.transforms._arrays import as_signal, compiled, on_parts
 
 # The symlets are tabulated with errors of up to 1e-11; the nearest miss, dmey, is off by 2e-3.
 _ORTHOGONALITY_TOLERANCE = 1e-9
@@ -45,7 +44,7 @@ def dwt(
     >>> print(dwt([1.0, 2.0, 4.0, 1.0], "haar").round(3))
     [ 4.    -1.    -0.707  2.121]
     """
-    x = as_inexact(x)
+    x = as_signal(x)
     levels, axes = _resolve(x.shape, name, levels, axes)
     return on_parts(partial(_decompose, name=name, levels=levels, axes=axes), x)
 
@@ -55,10 +54,10 @@ def idwt(
 ) -> Array:
     """Invert `dwt`, given the same arguments. This is also its adjoint.
 
-    >>> print(idwt([4.0, -2.0, 0.0, 0.0], "haar").round())
+    >>> print(np.asarray(idwt([4.0, -2.0, 0.0, 0.0], "haar")).round(3))
     [1. 1. 3. 3.]
     """
-    x = as_inexact(x)
+    x = as_signal(x)
     levels, axes = _resolve(x.shape, name, levels, axes)
     return on_parts(partial(_reconstruct, name=name, levels=levels, axes=axes), x)
 
@@ -118,7 +117,7 @@ def _filter_bank(name: str) -> tuple[Sequence[float], Sequence[float]]:
     return h, [(-1) ** k * tap for k, tap in enumerate(reversed(h))]
 
 
-@partial(jax.jit, static_argnames=("name", "levels", "axes"))
+@compiled("name", "levels", "axes")
 def _decompose(x: Array, name: str, levels: int, axes: tuple[int, ...]) -> Array:
     if levels == 0:
         return x
@@ -128,7 +127,7 @@ def _decompose(x: Array, name: str, levels: int, axes: tuple[int, ...]) -> Array
     return lax.dynamic_update_slice(x, coarse, (0,) * x.ndim)
 
 
-@partial(jax.jit, static_argnames=("name", "levels", "axes"))
+@compiled("name", "levels", "axes")
 def _reconstruct(x: Array, name: str, levels: int, axes: tuple[int, ...]) -> Array:
     if levels == 0:
         return x

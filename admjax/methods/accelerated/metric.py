@@ -9,8 +9,8 @@ import jax.numpy as jnp
 from jax import Array
 
 from admjax._numerics import epsilon, inner, real_product, restrict, root
+from admjax._precision import like
 from admjax.operators import Operator
-from admjax.operators._arrays import like
 from admjax.operators.base import ColumnSpectrum
 from admjax.operators.filters import HalfDFT
 from admjax.operators.unitary import FFT_AXES

@@ -18,8 +18,8 @@ from jax import Array
 
 from admjax._control import while_loop
 from admjax._numerics import epsilon, from_real, inner, matmul, norm, ratio, to_real
+from admjax._precision import like
 from admjax._pytree import pytree, replace, select
-from admjax.operators._arrays import like
 from admjax.problem.functions import Rescaled
 from admjax.problem.model import Point, Problem
 from admjax.problem.scaling import SMALL_ENTRIES, copy_calls, over, times

@@ -8,13 +8,12 @@ from typing import Any
 import jax.numpy as jnp
 from jax import Array
 
-from admjax._inputs import as_real
+from admjax._inputs import Shape, as_real
 from admjax._numerics import magnitude, shrink
 from admjax._pytree import pytree, replace
 from admjax.methods.base import Method
 from admjax.methods.paper.stopping import relative_change
 from admjax.operators import Operator
-from admjax.operators._arrays import Shape
 from admjax.problem.fidelities import Absolute, Exact
 from admjax.problem.functions import Step
 from admjax.problem.model import Point, Problem, Start

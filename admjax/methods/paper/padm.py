@@ -7,10 +7,10 @@ from jax import Array
 
 from admjax._inputs import as_real
 from admjax._numerics import magnitude, matmul, ratio
+from admjax._precision import like
 from admjax._pytree import assign, pytree, replace
 from admjax.methods import paper
 from admjax.methods.base import Costs, optimality_residual
-from admjax.operators._arrays import like
 from admjax.operators.norm import MARGIN, estimate_norm
 from admjax.problem.model import Point, Problem, Start
 from admjax.problem.scaling import Scaling, is_small

@@ -1,0 +1,16 @@
+"""Gathers and scatters of a vector, which XLA runs with no code to mend their indices."""
+
+import jax.numpy as jnp
+from jax import Array, lax
+
+
+def take(x: Array, indices: Array) -> Array:
+    """Return `x[indices]`. An index that is out of range reads the nearer end."""
+    axes = lax.GatherDimensionNumbers((), collapsed_slice_dims=(0,), start_index_map=(0,))
+    return lax.gather(x, indices[..., None], axes, (1,), mode="clip")
+
+
+def sum_into(indices: Array, terms: Array, size: int) -> Array:
+    """Add each term to a vector of zeros, at its index. One that is out of range is dropped."""
+    axes = lax.ScatterDimensionNumbers((), (0,), (0,))
+    return lax.scatter_add(jnp.zeros(size, terms.dtype), indices[:, None], terms, axes, mode="drop")
