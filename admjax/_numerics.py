@@ -119,6 +119,7 @@ def nan_where(condition: Array, x: Array) -> Array:
     return jnp.where(condition, jnp.sqrt(-condition.astype(x.real.dtype)), x)
 
 
+@promoting
 def shrink(x: Array, threshold: ArrayLike, size: Array | None = None) -> Array:
     """Shorten `x` by `threshold`, stopping at zero. `size` is its length: by default, |x|."""
     if size is None and not jnp.iscomplexobj(x):
@@ -127,6 +128,7 @@ def shrink(x: Array, threshold: ArrayLike, size: Array | None = None) -> Array:
     return x * jnp.where(size >= threshold, 1 - ratio(threshold, size), 0)
 
 
+@promoting
 def clip(x: Array, radius: ArrayLike, size: Array | None = None) -> Array:
     """Shorten `x` to at most `radius`: the part that `shrink` takes away."""
     if size is None and not jnp.iscomplexobj(x):

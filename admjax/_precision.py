@@ -63,7 +63,7 @@ def in_precision(tree: T, real: Any) -> T:
 def promoting(function: Callable[P, T]) -> Callable[P, T]:
     """Let `function` mix real and complex arrays, even if its caller asks JAX to be strict.
 
-    It marks where JAX or a user enters the library: a public function, or a derivative rule.
+    Every way into such arithmetic needs it once: a public function, or a derivative rule.
     """
 
     @functools.wraps(function)

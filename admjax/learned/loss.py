@@ -10,10 +10,12 @@ from jax import Array
 
 from admjax._inputs import as_inexact, as_real
 from admjax._numerics import epsilon, inner, ratio
+from admjax._precision import promoting
 
 Loss = Callable[[Array, Array], Array]
 
 
+@promoting
 def nmse_db(estimate: Any, x: Any) -> Array:
     """Return 10·log₁₀(‖estimate − x‖²/‖x‖²), with the norms over all of x, batch included.
 

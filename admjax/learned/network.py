@@ -10,6 +10,7 @@ from jax import Array
 
 from admjax._control import uniform
 from admjax._numerics import clip, epsilon, magnitude, nan_where, norm, ratio, restrict, shrink
+from admjax._precision import promoting
 from admjax._pytree import pytree, static
 from admjax.learned import inverse, parameters
 from admjax.learned._checks import raise_faults
@@ -21,6 +22,7 @@ from admjax.problem.model import Problem
 Shrinkage = Callable[[dict[str, Any], Array, Array], Array]
 
 
+@promoting
 def apply(
     params: Params, A: Any, b: Any, *, shrinkage: Shrinkage | None = None, real: bool = False
 ) -> Array:

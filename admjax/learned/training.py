@@ -7,6 +7,7 @@ import numpy as np
 import optax
 from jax import Array
 
+from admjax._precision import promoting
 from admjax._pytree import pytree, static
 from admjax.learned import descent, examples, network, parameters
 from admjax.learned._checks import as_count
@@ -19,6 +20,7 @@ from admjax.problem.l1 import L1
 GROWING_SHARE = 0.5
 
 
+@promoting
 def fit(
     params: Params,
     A: Any,

@@ -9,6 +9,7 @@ import optax
 from jax import Array
 
 from admjax._numerics import magnitude
+from admjax._precision import promoting
 from admjax._pytree import pytree, static
 from admjax.learned import descent, examples
 from admjax.learned._checks import as_count
@@ -29,6 +30,7 @@ FIRST_LOGIT = 2.0
 MAX_EXPONENT = 15.0
 
 
+@promoting
 def tune_dadm(
     A: Any,
     b_train: Any,

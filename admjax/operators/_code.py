@@ -7,6 +7,7 @@ interprets them.
 """
 
 import dataclasses
+import functools
 import hashlib
 from collections.abc import Callable, Hashable, Sequence
 from typing import Any, NamedTuple
@@ -15,7 +16,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
-from jax.extend.core import ClosedJaxpr, Jaxpr, Literal, Primitive
+from jax.extend.core import ClosedJaxpr, Jaxpr, JaxprEqn, Literal, Primitive
 
 from admjax._control import vary, varying_axes
 from admjax._pytree import is_concrete
@@ -28,6 +29,8 @@ HIGHER_ORDER = {
     *("custom_jvp_call", "custom_vjp_call", "custom_vmap_call"),
 }
 WITH_RULES = {"custom_jvp_call", "custom_vjp_call"}
+# The parameters that hold those primitives' rules. They are new objects at every trace.
+RULES = {"jvp_jaxpr_fun", "fwd_jaxpr_thunk", "bwd", "out_trees"}
 
 
 @dataclasses.dataclass(frozen=True)
@@ -107,10 +110,13 @@ def fix(array: Any, aval: Any = None) -> Fixed:
     return Fixed((dtype, copy.shape, hashlib.sha256(copy.tobytes()).digest()), copy)
 
 
-def record(jaxpr: Any, place: Callable[[Any], Operand] = fix, leaves: int = 0) -> Code:
+def record(
+    jaxpr: Any, place: Callable[[Any], Operand] = fix, leaves: int = 0, rules: bool = True
+) -> Code:
     """Read a jaxpr, whose last arguments may be `leaves`.
 
-    `place` gives the operand that stands for each array that it closes over.
+    `place` gives the operand that stands for each array that it closes over. Without `rules`,
+    custom derivatives are left out.
     """
     steps: list[Step] = []
 
@@ -135,16 +141,16 @@ def record(jaxpr: Any, place: Callable[[Any], Operand] = fix, leaves: int = 0) -
             # fixed or, if it is traced, the function is differentiated without the rule.
             hidden = parameters["num_consts"] if name in WITH_RULES else 0
             operands[:hidden] = [_fix_if_known(operand) for operand in operands[:hidden]]
-            if not all(isinstance(operand, Fixed) for operand in operands[:hidden]):
+            usable = rules and all(isinstance(operand, Fixed) for operand in operands[:hidden])
+            if name in WITH_RULES and not usable:
                 results = inline(parameters["call_jaxpr"], operands, close)
             elif name == "jit":
                 ours = parameters["name"].startswith(NAME_PREFIX)
                 results = inline(parameters["jaxpr"], operands, fix if ours else close)
-            elif name == "pvary":  # `run` puts these where its own arguments need them.
+            elif _only_retypes(eqn):
                 results = operands
             else:
-                held = tuple((key, _hold(p, name in HIGHER_ORDER)) for key, p in parameters.items())
-                steps.append(Step(eqn.primitive, held, placed(operands)))
+                steps.append(Step(eqn.primitive, _hold_all(eqn, rules), placed(operands)))
                 results = [Result(len(steps), index) for index in range(len(eqn.outvars))]
             known.update(zip(eqn.outvars, results, strict=True))
         return list(map(read, body.outvars))
@@ -156,18 +162,48 @@ def record(jaxpr: Any, place: Callable[[Any], Operand] = fix, leaves: int = 0) -
     return Code(types, tuple(steps), results)
 
 
+def _only_retypes(eqn: JaxprEqn) -> bool:
+    """Tell whether it fits a value to a `shard_map`, which `run` does for its own arguments."""
+    if eqn.primitive.name == "reshard":
+        return not eqn.params["dst_sharding"].mesh.explicit_axes
+    return eqn.primitive.name == "pvary"
+
+
 def _fix_if_known(operand: Any) -> Any:
     known = isinstance(operand, _Closed) and is_concrete(operand.array)
     return fix(operand.array) if known else operand
 
 
-def _hold(parameter: Any, higher_order: bool) -> Any:
+def _hold_all(eqn: JaxprEqn, rules: bool) -> tuple[tuple[str, Any], ...]:
+    name = eqn.primitive.name
+    held = {key: _hold(p, name in HIGHER_ORDER, rules) for key, p in eqn.params.items()}
+    if name in WITH_RULES and (code := _code_of_rule(eqn)) is not None:
+        held |= {key: Fixed(code, p) for key, p in eqn.params.items() if key in RULES}
+    return tuple(held.items())
+
+
+def _code_of_rule(eqn: JaxprEqn) -> Code | None:
+    """What a custom derivative computes, by which two of them can be compared."""
+    hidden = eqn.params["num_consts"]
+
+    def pull_back(*operands: Array) -> Any:
+        call = functools.partial(_bind, eqn.primitive, eqn.params, *operands[:hidden])
+        results, transpose = jax.vjp(call, *operands[hidden:])
+        return transpose(results)
+
+    try:
+        return record(jax.make_jaxpr(pull_back)(*(v.aval for v in eqn.invars)), rules=False)
+    except Exception:  # A rule may fail in any way, which is no fault until it is used.
+        return None
+
+
+def _hold(parameter: Any, higher_order: bool, rules: bool) -> Any:
     """Make a primitive's parameter comparable. What cannot be hashed goes by its identity."""
     if isinstance(parameter, Jaxpr | ClosedJaxpr):
-        code, closed = record(parameter), isinstance(parameter, ClosedJaxpr)
+        code, closed = record(parameter, rules=rules), isinstance(parameter, ClosedJaxpr)
         return Nested(code, closed) if higher_order else Fixed(code, parameter)
     if isinstance(parameter, tuple | list):
-        items = tuple(_hold(item, higher_order) for item in parameter)
+        items = tuple(_hold(item, higher_order, rules) for item in parameter)
         if all(isinstance(item, Fixed) for item in items):
             return Fixed((type(parameter), tuple(item.key for item in items)), parameter)
         return Several(type(parameter), items)
@@ -191,11 +227,15 @@ def run(code: Code, arguments: Sequence[Any], leaves: Sequence[Array] = ()) -> l
         # Inside `shard_map`, a primitive's operands must all vary over the same axes of the mesh.
         values = [read(operand) for operand in operands]
         axes = varying_axes(values)
-        parameters: Any = primitive.get_bind_params({k: _release(p, axes) for k, p in held})
-        functions, parameters = parameters if isinstance(parameters, tuple) else ((), parameters)
-        result = primitive.bind(*functions, *vary(values, axes), **parameters)
+        result = _bind(primitive, {k: _release(p, axes) for k, p in held}, *vary(values, axes))
         results.append(result if primitive.multiple_results else [result])
     return [read(operand) for operand in code.results]
+
+
+def _bind(primitive: Primitive, parameters: Any, *operands: Any) -> Any:
+    parameters = primitive.get_bind_params(parameters)
+    functions, parameters = parameters if isinstance(parameters, tuple) else ((), parameters)
+    return primitive.bind(*functions, *operands, **parameters)
 
 
 def _release(parameter: Any, axes: frozenset[Hashable]) -> Any:

@@ -31,14 +31,14 @@ class Program:
     """The code of both directions, which takes leaves of these types. It holds none of them.
 
     `proven` is false if JAX found the adjoint without seeing that the function is linear.
-    `source` has the functions that were traced, or the reason why they cannot be pickled.
+    `source` has the functions that were traced.
     """
 
     forward: Code
     backward: Code
     leaves: tuple[Type, ...]
     proven: bool = dataclasses.field(compare=False)
-    source: Source | str = dataclasses.field(compare=False, repr=False)
+    source: Source = dataclasses.field(compare=False, repr=False)
 
     @property
     def operand(self) -> Type:
@@ -63,11 +63,13 @@ class Program:
 
     def __reduce__(self) -> tuple[Any, ...]:
         """JAX's primitives cannot be pickled. So the source is, with a sample of what it gives."""
-        if isinstance(self.source, str):
+        try:
+            self.source.load()  # Some functions can be saved and not read back.
+        except Exception as error:
             raise pickle.PicklingError(
-                f"The function given to from_function cannot be pickled: {self.source}. "
+                f"The function given to from_function cannot be pickled: {error}. "
                 "Pickle the operator's leaves, and put them back with jax.tree.unflatten."
-            )
+            ) from error
         return _unpickle, (self.source, self.operand.shape, self.operand.dtype, _sample(self))
 
 
@@ -195,11 +197,13 @@ def _sample(program: Program) -> list[np.ndarray]:
             return jnp.zeros(kind.shape, kind.dtype)
         return (2 + noise(kind.shape, np.float32, seed)).astype(kind.dtype)
 
-    with jax.ensure_compile_time_eval():
+    def images() -> tuple[Array, Array]:
         leaves = [filled(kind, seed) for seed, kind in enumerate(program.leaves, 1)]
         x, y = filled(program.operand, 0), filled(program.result, 0)
-        images = program(leaves, x), program(leaves, y, adjoint=True)
-    flat = [np.nan_to_num(np.ravel(image)) for image in images]
+        return program(leaves, x), program(leaves, y, adjoint=True)
+
+    # Compiled ahead of time, it gives numbers even while something else is being traced.
+    flat = [np.nan_to_num(np.ravel(image)) for image in jax.jit(images).lower().compile()()]
     return [image[:: max(len(image) // 64, 1)] for image in flat]
 
 

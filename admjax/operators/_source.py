@@ -15,13 +15,16 @@ from admjax._pytree import is_concrete
 
 
 class Source(NamedTuple):
-    """A pickle, and the arrays that it refers to by their indices."""
+    """A pickle, and the arrays that it refers to by their indices. Or else, why there is none."""
 
     pickled: bytes
     arrays: list[Any]
+    refusal: str = ""
 
     def load(self) -> Any:
         """Return a copy of what was saved."""
+        if self.refusal:
+            raise pickle.PicklingError(self.refusal)
         arrays = self.arrays
 
         class Unpickler(pickle.Unpickler):
@@ -31,8 +34,8 @@ class Source(NamedTuple):
         return Unpickler(io.BytesIO(self.pickled)).load()
 
 
-def save(functions: Any) -> Source | str:
-    """Save the functions, or say why that cannot be done. That is no fault until it is needed."""
+def save(functions: Any) -> Source:
+    """Save the functions. That it cannot be done is no fault until they are needed."""
     try:
         try:
             return _save(functions, pickle.Pickler)
@@ -41,7 +44,7 @@ def save(functions: Any) -> Source | str:
 
             return _save(functions, cloudpickle.Pickler)
     except Exception as error:  # Any object may refuse in its own way.
-        return str(error)
+        return Source(b"", [], repr(error))
 
 
 def _save(functions: Any, kind: Any) -> Source:

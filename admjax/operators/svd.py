@@ -27,6 +27,7 @@ def affordable(m: int, n: int) -> bool:
     return min(m, n) <= MAX_SHORT_SIDE and m * n <= MAX_ENTRIES
 
 
+@promoting
 def decompose(matrix: Array, quick: bool = False) -> tuple[Array, Array, Array]:
     """Return Q = U*, B = ΣV* and Σ², for the thin decomposition `matrix` = UΣV*.
 
@@ -58,7 +59,7 @@ def is_stale(matrix: Array, Q: Array, B: Array, values: Array) -> Array:
     Qtu, Btu = matmul(u.conj(), Q).conj(), matmul(u.conj(), B).conj()
     x, scaled = noise(matrix.shape[1:], matrix.dtype, seed=1), ratio(Btu, jnp.max(values))
     pairs = [
-        (matmul(Q, Qtu), u),
+        (jnp.where(values == 0, 0, matmul(Q, Qtu)), u),
         (matmul(B, scaled), u * ratio(values, jnp.max(values))),
         (matmul(matmul(B, x).conj(), Q).conj(), matmul(matrix, x)),
     ]

@@ -20,6 +20,7 @@ from admjax._numerics import (
     root,
     shrink,
 )
+from admjax._precision import promoting
 from admjax._pytree import assign, pytree
 from admjax.problem.functions import Convex, Step, negative_or_not_finite
 
@@ -202,9 +203,11 @@ class Squares(Fidelity):
     def value(self, x: Array) -> Array:
         return ratio(inner(x, x), 2 * self.mu)
 
+    @promoting
     def prox(self, x: Array, step: Step) -> Array:
         return x * (self.mu / (self.mu + step))
 
+    @promoting
     def prox_dual(self, z: Array, step: Step) -> Array:
         return z * (1 / (1 + step * self.mu))
 

@@ -9,6 +9,7 @@ from jax import Array
 
 from admjax._inputs import as_indices, as_numbers, as_real
 from admjax._numerics import clip, ratio, real_product, root, shrink
+from admjax._precision import promoting
 from admjax._pytree import assign, is_concrete, pytree, replace, static
 from admjax.operators import Operator, as_operator
 from admjax.problem.functions import Step, negative_or_not_finite
@@ -66,14 +67,20 @@ class GroupL2(Regularizer):
         return Parts(replace(self, weights=fit_weights(self.weights, tuple(kept), "the groups")))
 
     def value(self, x: Array) -> Array:
+        if self.basis is not None:
+            return self.parts(x.shape).value(x)
         return jnp.sum(self._w * self._norms(x))
 
+    @promoting
     def prox(self, x: Array, step: Step) -> Array:
+        if self.basis is not None:
+            return self.parts(x.shape).prox(x, step)
         norms = self._norms(x)
         if jnp.ndim(step):
             return shrink(x, step * self.dual_radius(), self._spread(norms))
         return x * self._spread(shrink(jnp.ones_like(norms), step * self._w, norms))
 
+    @promoting
     def prox_dual(self, z: Array, step: Step) -> Array:
         norms = self._norms(z)
         return z * self._spread(clip(jnp.ones_like(norms), self._w, norms))

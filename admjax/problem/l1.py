@@ -52,9 +52,13 @@ class L1(Regularizer):
         return Parts(replace(self, weights=fit_weights(self.weights, shape, "the coefficients")))
 
     def value(self, x: Array) -> Array:
+        if self.basis is not None:
+            return self.parts(x.shape).value(x)
         return jnp.sum(self._w * magnitude(x))
 
     def prox(self, x: Array, step: Step) -> Array:
+        if self.basis is not None:
+            return self.parts(x.shape).prox(x, step)
         threshold = step * self._w
         return jnp.where(x > threshold, x - threshold, 0) if self.nonneg else shrink(x, threshold)
 

@@ -76,6 +76,7 @@ def _hermitian(x: Array) -> Array:
     return (x + x.conj().T) / 2
 
 
+@promoting
 def _rebuild(U: Array, s: Array, Vh: Array) -> Array:
     return matmul(U * s[None, :], Vh)
 

@@ -23,6 +23,24 @@ class Parts(NamedTuple):
     analysis: "Regularizer | None" = None
     basis: Operator | None = None
 
+    def value(self, x: Array) -> Array:
+        """The value of the whole."""
+        value = self.direct.value(x if self.basis is None else self.basis @ x)
+        if self.transform is None or self.analysis is None:
+            return value
+        return value + self.analysis.value(self.transform @ x)
+
+    def prox(self, x: Array, step: Step) -> Array:
+        """The prox of the whole, which has a closed form only without a `transform`."""
+        if self.transform is not None:
+            raise NotImplementedError(
+                f"A norm of {self.transform!r} @ x has no prox in closed form. Get it from "
+                "admjax.solve(Identity(x.shape), x, regularizer, admjax.Squares(step))."
+            )
+        if self.basis is None:
+            return self.direct.prox(x, step)
+        return self.basis.H @ self.direct.prox(self.basis @ x, step)
+
 
 class Regularizer(Convex):
     """Subclass this as a pytree, with `value` and `prox`, to minimise a function of your own.

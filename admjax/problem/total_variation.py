@@ -4,6 +4,7 @@ from jax import Array
 
 from admjax._pytree import pytree, static
 from admjax.operators import Differences
+from admjax.problem.functions import Step
 from admjax.problem.groups import GroupL2
 from admjax.problem.l1 import L1
 from admjax.problem.regularizer import Cone, Parts, Regularizer
@@ -30,11 +31,11 @@ class TV(Regularizer):
         return self.nonneg
 
     def parts(self, shape: tuple[int, ...]) -> Parts:
-        return Parts(Cone(self.nonneg), Differences(shape), self._norm)
+        norm = GroupL2(axis=0) if self.isotropic else L1()
+        return Parts(Cone(self.nonneg), Differences(shape), norm)
 
     def value(self, x: Array) -> Array:
-        return self._norm.value(Differences(x.shape) @ x)
+        return self.parts(x.shape).value(x)
 
-    @property
-    def _norm(self) -> Regularizer:
-        return GroupL2(axis=0) if self.isotropic else L1()
+    def prox(self, x: Array, step: Step) -> Array:
+        return self.parts(x.shape).prox(x, step)
