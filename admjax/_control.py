@@ -20,6 +20,18 @@ _SIMPLER_CODE: dict[str, Any] = {"xla_disable_hlo_passes": "tree_reduction_rewri
 if jax.__version_info__ <= (0, 10, 2):  # Later ones have dropped the older emitters.
     _SIMPLER_CODE["xla_cpu_use_fusion_emitters"] = False
     _SIMPLER_CODE["xla_cpu_parallel_codegen_split_count"] = os.cpu_count() or 1
+# The names of `compiled` functions begin so. Their tables are no parameters of a user's operator.
+NAME_PREFIX = "admjax."
+
+
+def compiled(*static: str) -> Callable[[Callable[..., T]], Callable[..., T]]:
+    """`jax.jit`, with these arguments static, under a name that marks it as the library's."""
+
+    def decorate(function: Callable[..., T]) -> Callable[..., T]:
+        function.__name__ = NAME_PREFIX + function.__name__.lstrip("_")
+        return jax.jit(function, static_argnames=static)
+
+    return decorate
 
 
 def stage(*static: int) -> Callable[[Callable[..., T]], Callable[..., T]]:

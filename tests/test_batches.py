@@ -38,6 +38,7 @@ def test_a_batch_warns_once_and_stops_at_max_iter():
 
 def test_an_empty_batch():
     assert jax.eval_shape(admjax.lasso, CASE.A, B[:0], 0.1).x.shape == (0, N)
+    assert admjax.lasso_path(CASE.A, B[:0], [1.0, 0.1]).x.shape == (2, 0, N)
 
 
 def test_a_plain_call_names_the_bad_member():

@@ -40,6 +40,16 @@ def test_sharded_data_is_never_gathered():
     assert "sharded" in run(ROOT / "tests/on_four_devices.py", **quickly())
 
 
+def test_closed_over_arrays_are_leaves_when_jax_treats_them_as_literals():
+    program = (
+        "import jax, numpy as np, admjax\n"
+        "M, d = np.ones((2, 3)), jax.numpy.ones(3)\n"
+        "A = admjax.operators.from_function(lambda x: M @ jax.jit(lambda v: d * v)(x), 3, float)\n"
+        "print(jax.tree.map(lambda leaf: 2 * leaf, A).H @ [1, 1])"
+    )
+    assert run("-c", program, JAX_USE_SIMPLIFIED_JAXPR_CONSTANTS="1") == "[8. 8. 8.]\n"
+
+
 def test_a_batch_across_two_processes():
     printed = run(ROOT / "docs/examples/two_processes.py", **quickly())
     errors = re.findall(r"4 of 4 converged, error (\S+?e-\d\d)", printed)

@@ -131,10 +131,11 @@ def moved(tree, size):
 
 
 def jit(thing, x):
+    plainly, twisted = use(thing, x), (1 + 2j) * x
+    close(compiled(thing, x), plainly)
     with jax.numpy_dtype_promotion("strict"):
-        strictly = jax.jit(use)(jax.device_put(thing), x)
-    close(strictly, compiled(thing, x))
-    close(jax.jit(lambda x: use(thing, x))(x), use(thing, x))
+        close(jax.jit(lambda x: use(thing, x))(x), plainly)
+        assert jax.eval_shape(use, thing, twisted).dtype == x.dtype
 
 
 def vmap(thing, x):

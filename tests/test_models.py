@@ -1,5 +1,7 @@
 """The eight models against an independent solver, with ceilings on iterations."""
 
+import re
+
 import jax
 import numpy as np
 import pytest
@@ -113,10 +115,15 @@ def test_new_values_do_not_recompile():
         assert seen
 
 
-def test_a_guess_and_a_progress_bar_under_jit(capsys):
-    case = make("lasso")
-    solve = jax.jit(lambda guess: case.solve(init=guess, progress=True, method=MATRIX_FREE))
-    solution = solve(case.solve().x)
-    assert_optimal(case, solution)
+def test_two_solves_in_one_jit_have_a_bar_each_in_order(capsys):
+    case, options = make("lasso"), {"progress": True, "method": MATRIX_FREE}
+    both = jax.jit(lambda guesses: [case.solve(init=guess, **options) for guess in guesses])
+    cold, warm = both([np.zeros(N), case.solve().x])
+    assert_optimal(case, warm)
+    assert cold.iterations != warm.iterations
     jax.effects_barrier()
-    assert f"{solution.iterations}/{solution.iterations}" in capsys.readouterr().err
+    # A bar redraws its own line, and ends it when it closes.
+    *lines, rest = capsys.readouterr().err.split("\n")
+    counts = [re.findall(r"(\d+)/(\d+) \[", line)[-1] for line in lines]
+    assert counts == [(str(solution.iterations),) * 2 for solution in (cold, warm)]
+    assert not rest

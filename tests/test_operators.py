@@ -5,6 +5,7 @@ import functools
 import jax
 import jax.numpy as jnp
 import numpy as np
+import optax
 import pytest
 import pywt
 import scipy.fft
@@ -14,6 +15,7 @@ import scipy.sparse
 from numpy.testing import assert_allclose
 
 from admjax import operators as ops
+from admjax.operators import svd
 from admjax.operators.norm import estimate_norm
 
 rng = np.random.default_rng(0)
@@ -233,6 +235,26 @@ def test_convolution_is_differentiable_in_its_kernel():
     x, y = normal(8), normal(8)
     gradient = jax.jit(jax.grad(lambda k: y @ (ops.Convolution(k, 8) @ x)))(k1)
     assert_allclose(gradient, [y @ np.roll(x, shift) for shift in range(3)])
+
+
+def test_a_real_kernel_is_learned_by_descent():
+    x, A, sgd = normal(8), ops.Convolution([0.5, 0, 0], 8), optax.sgd(0.02)
+    slope = jax.jit(jax.grad(lambda A: jnp.sum((A @ x - np.roll(x, 1)) ** 2)))
+    for _ in range(300):
+        A = optax.apply_updates(A, sgd.update(slope(A), sgd.init(A))[0])
+    assert_allclose(jax.tree.leaves(A), [[0, 1, 0]], atol=1e-3)
+
+
+@pytest.mark.parametrize("matrix", [R, C, TALL, np.ones((8, 5))])
+def test_a_factorisation_is_kept_until_any_leaf_moves(matrix):
+    leaves, structure = jax.tree.flatten(ops.factorize(matrix))
+    assert not svd.is_stale(*leaves)
+    for i, leaf in enumerate(leaves):
+        moved = [*leaves[:i], leaf * (1 + 1e-9), *leaves[i + 1 :]]
+        spectrum = jax.tree.unflatten(structure, moved).row_spectrum()
+        Q, B = spectrum.rotation.matrix(), spectrum.rotated.matrix()
+        assert_allclose(Q.conj().T @ B, moved[0], rtol=0, atol=1e-12)
+        assert_allclose(B @ B.conj().T, np.diag(spectrum.values), rtol=0, atol=1e-12)
 
 
 def test_leading_axes_are_a_batch():

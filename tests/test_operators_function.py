@@ -1,5 +1,10 @@
 """Operators from users' functions, and the probes that check them."""
 
+import copy
+import pickle
+import re
+import threading
+
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -61,6 +66,105 @@ def test_different_functions_are_never_confused():
     run = jax.jit(lambda A: A @ x[:3])
     for f in functions:
         assert_allclose(run(ops.from_function(f, 3, float)), f(x[:3]))
+
+
+def test_a_refilled_array_makes_a_new_function():
+    gains, run = np.ones(3), jax.jit(lambda A: A @ x[:3])
+
+    def build():
+        inner = jax.jit(lambda v: gains * v)
+        return ops.from_function(
+            lambda v: jax.lax.fori_loop(0, 2, lambda _, u: inner(u), v), 3, float
+        )
+
+    old = build()
+    assert_allclose(run(old), x[:3])
+    gains[:] = 3
+    assert_allclose([run(build()), old @ x[:3]], [9 * x[:3], x[:3]])
+
+
+def with_slope(slope):
+    f = jax.custom_jvp(lambda v: 1.0 * v)
+    f.defjvp(lambda primals, tangents: (f(*primals), slope * tangents[0]))
+    return f
+
+
+def test_custom_derivatives_are_compared_by_their_code():
+    gains = jnp.ones(3)
+    operators = [
+        ops.from_function(lambda v, slope=slope: with_slope(slope)(gains) * v, 3, float)
+        for slope in (2.0, 2.0, 5.0)
+    ]
+    assert jax.tree.structure(operators[0]) == jax.tree.structure(operators[1])
+    slope = jax.jit(jax.grad(lambda A: jnp.sum(A @ np.ones(3))))
+    assert [jax.tree.leaves(slope(A))[0][0] for A in operators] == [2, 2, 5]
+
+
+def test_an_array_behind_a_custom_rule_never_gets_a_false_zero():
+    def build(gains):
+        f = jax.custom_jvp(lambda v: gains * v)
+        f.defjvp(lambda primals, tangents: (f(*primals), gains * tangents[0]))
+        return ops.from_function(f, 30, float)
+
+    assert not jax.tree.leaves(build(jnp.ones(30)))
+    assert_allclose(jax.grad(lambda gains: jnp.sum(build(gains) @ x))(np.ones(30)), x)
+
+
+@pytest.mark.parametrize("matrix", [M, M * 1j], ids=["real", "complex"])
+def test_a_given_adjoint_follows_the_array_that_it_shares(matrix):
+    A = product(matrix, matrix.conj().T)
+    assert len(jax.tree.leaves(A)) == 1
+    assert_allclose(jax.tree.map(lambda leaf: leaf + 1, A).H @ y, (matrix + 1).conj().T @ y)
+
+
+def test_both_directions_ask_for_full_precision():
+    A = product(M)
+    text = jax.jit(lambda A: A.H @ (A @ x)).lower(A).as_text()
+    assert re.findall(r"dot_general.*precision = \[(\w+)", text) == ["HIGHEST"] * 2
+
+
+def running_sum(v):
+    return GAIN * jnp.cumsum(v)
+
+
+GAIN = 1.0
+
+
+def test_a_pickle_of_a_function_that_has_changed_is_refused(monkeypatch):
+    pickled = pickle.dumps(ops.from_function(running_sum, 3, float))
+    assert_allclose(pickle.loads(pickled) @ [1, 1, 1], [1, 2, 3])
+    monkeypatch.setitem(globals(), "GAIN", 2.0)
+    with pytest.raises(pickle.UnpicklingError, match="no longer computes"):
+        pickle.loads(pickled)
+
+
+def test_a_function_that_cannot_be_pickled_can_be_copied():
+    lock = threading.Lock()
+    A = ops.from_function(lambda v: v if lock else -v, 2, float)
+    assert_allclose(copy.deepcopy(A) @ [1, 2], [1, 2])
+    with pytest.raises(pickle.PicklingError, match="leaves"):
+        pickle.dumps(A)
+
+
+@pytest.mark.parametrize(
+    "f",
+    [
+        lambda v: jax.lax.fori_loop(0, 2, lambda _, u: M[:4, :4] @ u, v),
+        lambda v: jax.lax.cond(jnp.sum(M) > 0, jnp.flip, jnp.cumsum, v),
+        lambda v: jnp.zeros(4).at[np.array([1, 1, 0, 3])].add(v),
+    ],
+    ids=["loop", "branch", "scatter"],
+)
+def test_a_function_made_outside_or_inside_shard_map(f):
+    A, mesh = ops.from_function(f, 4, float), jax.sharding.Mesh(jax.devices()[:1], "i")
+
+    @jax.jit
+    @jax.shard_map(mesh=mesh, in_specs=jax.P("i"), out_specs=jax.P("i"))
+    def run(v):
+        return A.H @ (A @ v), ops.from_function(lambda u: v[0] * f(u), 4, float).H @ x[:4]
+
+    K = np.stack([f(e) for e in jnp.eye(4)], 1)
+    assert_allclose(run(y[:4]), [K.T @ K @ y[:4], y[0] * K.T @ x[:4]])
 
 
 def test_a_function_is_traced_afresh():

@@ -1,5 +1,7 @@
 """What operators accept, and what they say about the rest."""
 
+import fractions
+
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -7,9 +9,11 @@ import pandas as pd
 import pytest
 import scipy.sparse
 import scipy.sparse.linalg
-from jax.experimental.sparse import BCOO, BCSR
+from helpers import compilations, in_32_bits
+from jax.experimental.sparse import BCOO, BCSR, COO, CSC, CSR
 from numpy.testing import assert_allclose, assert_array_equal
 
+import admjax
 from admjax import operators as ops
 
 M = np.array([[1, 0, 2], [0, 3, 0]])
@@ -21,6 +25,15 @@ MATRICES = {
     "jax": lambda: jnp.asarray(M),
     "np.matrix": lambda: M.view(np.matrix),
     "frame": lambda: pd.DataFrame(M).astype({0: "Int64", 1: float}),
+    "frame with a sparse matrix's attributes": lambda: pd.DataFrame(M, None, ["nse", "tocoo", "T"]),
+    "big-endian": lambda: M.astype(">f4"),
+    "long double": lambda: M.astype(np.longdouble),
+    "bfloat16": lambda: M.astype(jnp.bfloat16),
+    "fractions": lambda: M * fractions.Fraction(1),
+    "masked, with nothing hidden": lambda: np.ma.masked_array(M),
+    "COO": lambda: COO.fromdense(jnp.asarray(M), nse=5),
+    "CSR": lambda: CSR.fromdense(jnp.asarray(M), nse=5),
+    "CSC": lambda: CSC.fromdense(jnp.asarray(M), nse=5),
     "csr_matrix": lambda: scipy.sparse.csr_matrix(M),
     "padded bcoo": lambda: BCOO(([1, 2, 3, 9], [[0, 0], [0, 2], [1, 1], [2, 3]]), shape=M.shape),
     "batched bcoo": lambda: BCOO(([[1, 2], [3, 0]], [[[0], [2]], [[1], [0]]]), shape=M.shape),
@@ -50,6 +63,92 @@ def test_duplicates_are_summed():
     assert from_scipy.nnz == 3
 
 
+@pytest.mark.parametrize("read", [ops.as_operator, jax.jit(ops.as_operator)], ids=["plain", "jit"])
+@pytest.mark.parametrize(("dtype", "least"), [(np.int8, -5), (np.uint8, 0), (np.int64, -5)])
+def test_bcoo_is_read_as_jax_reads_it(dtype, least, read):
+    """A negative index counts from the end, and one that is out of range is padding."""
+    rng = np.random.default_rng(0)
+    A = BCOO((rng.random(30), rng.integers(least, 6, (30, 2)).astype(dtype)), shape=(3, 4))
+    assert_allclose(read(A).matrix(), A.todense())
+    assert_allclose(read(A).squared().H @ np.ones(3), np.sum(A.todense() ** 2, 0))
+
+
+def test_duplicates_of_true_are_true():
+    A = scipy.sparse.coo_array(([True, True], ([0, 0], [1, 1])))
+    assert_array_equal(ops.as_operator(A).matrix(), A.toarray())
+
+
+def test_a_wide_index_does_not_wrap_into_range():
+    wrapping = np.array([0, 2**32 + 1])
+    padded = BCOO((np.ones(2), np.c_[wrapping, wrapping]), shape=(2, 2))
+    assert_array_equal(jax.jit(ops.as_operator)(padded).matrix(), [[1, 0], [0, 0]])
+    for build in lambda rows: ops.partial_dct(4, rows), admjax.GroupL2:
+        assert all(jax.jit(lambda rows, build=build: build(rows).faults())(wrapping).values())
+    with in_32_bits(), pytest.raises(ValueError, match="4294967297"):
+        ops.partial_dct(4, wrapping)
+
+
+def test_narrow_traced_indices_reach_a_long_axis():
+    A = jax.jit(lambda rows: ops.partial_wht(512, rows))(np.array([127, 3], np.int8))
+    assert not any(A.faults().values())
+    assert_allclose(A.matrix(), ops.WHT(512).matrix()[np.array([127, 3])])
+
+
+def test_a_few_more_nonzeros_compile_nothing():
+    dense, x = np.random.default_rng(0).random((60, 80)), np.ones(80)
+    product = jax.jit(lambda A: A @ x)
+    product(ops.as_operator(scipy.sparse.csr_array(dense * (dense > 0.5))))
+    matrices = [scipy.sparse.csr_array(dense * (dense > cut)) for cut in (0.495, 0.505)]
+    matrices += [BCOO.from_scipy_sparse(A) for A in matrices]
+    with compilations() as seen:
+        results = [product(ops.as_operator(A)) for A in matrices]
+    assert not seen
+    assert_allclose(results, [A @ x for A in matrices])
+
+
+@pytest.mark.parametrize(
+    "build",
+    [
+        ops.as_operator,
+        ops.factorize,
+        ops.Diagonal,
+        lambda a: ops.Convolution(a, a.shape),
+        lambda a: ops.from_function(lambda x: a * x, a.shape, a.dtype),
+        lambda a: ops.as_operator(scipy.sparse.coo_array((a[0], (np.arange(16), np.arange(16))))),
+        admjax.L1,
+        admjax.Squares,
+    ],
+)
+def test_writing_to_an_array_changes_nothing_built_from_it(build):
+    # JAX shares a buffer only if it is aligned.
+    space = np.ones(16 * 16 + 8)
+    array = space[-space.ctypes.data % 64 // 8 :][: 16 * 16].reshape(16, 16)
+    leaves = jax.tree.leaves(build(array))
+    before = [np.array(leaf) for leaf in leaves]
+    array[:] = 7
+    assert leaves
+    assert all(map(np.array_equal, leaves, before))
+
+
+@pytest.mark.parametrize(
+    "call",
+    [
+        lambda a: admjax.lasso(M, a, 1.0),
+        lambda a: admjax.lasso(M, [a, a], 1.0),
+        lambda a: admjax.lasso(M.T, [1, 2, 3], 1.0, weights=a),
+        lambda a: admjax.lasso(M.T, [1, 2, 3], 1.0, init=a),
+        lambda a: ops.as_operator(a[None]),
+        lambda a: ops.Identity(2) @ a,
+        lambda a: ops.Mask(a > 0),
+        lambda a: ops.partial_dct(4, a),
+        admjax.transforms.wht,
+    ],
+)
+def test_masked_entries_are_never_read(call):
+    with pytest.raises(ValueError, match="masked entries"):
+        call(np.ma.masked_array([1, 3], [False, True]))
+
+
 def test_a_sparse_matrix_of_zeros():
     assert_array_equal(ops.as_operator(scipy.sparse.csr_array((2, 3))) @ [1, 2, 3], [0, 0])
 
@@ -74,6 +173,8 @@ def test_a_traced_factor():
         (lambda: ops.as_operator(np.ones((0, 2))), ValueError, "empty"),
         (lambda: ops.as_operator([[1, 2], [3]]), ValueError, "rectangular"),
         (lambda: ops.as_operator([["a"]]), TypeError, "numbers"),
+        (lambda: ops.as_operator([[1, None]]), TypeError, "none missing"),
+        (lambda: ops.as_operator(scipy.sparse.coo_array((2, 2**31))), ValueError, "32-bit"),
         (lambda: ops.as_operator(jnp.cumsum), TypeError, "from_function"),
         (lambda: ops.as_operator(scipy.sparse.linalg.aslinearoperator(M)), TypeError, "from_f"),
         (lambda: ops.DCT(4) @ np.ones((4, 1)), ValueError, r"shape \(4,\)"),

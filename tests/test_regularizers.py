@@ -1,5 +1,6 @@
 """Groups, total variation, frames and low rank. `benchmarks.pairs` runs every pair."""
 
+import functools
 import itertools
 
 import cvxpy as cp
@@ -36,6 +37,16 @@ def test_tv_with_an_exact_step_in_three_dimensions(blur, is_complex):
     assert solution.converged
     assert solution.iterations <= 600
     assert float(solution.objective) == pytest.approx(optimum, rel=1e-6)
+
+
+@pytest.mark.parametrize("kind", [admjax.L1, functools.partial(admjax.GroupL2, [0, 1, 1, 2])])
+def test_value_and_prox_go_through_the_basis(kind):
+    x, W, D = np.array([3.0, -1, 2, 0.5]), ops.DCT(4), ops.Diagonal([1, 2, 3, 4])
+    for basis in W, D:
+        assert kind(basis=basis).value(x) == pytest.approx(kind().value(basis @ x))
+    np.testing.assert_allclose(kind(basis=W).prox(x, 1.0), W.H @ kind().prox(W @ x, 1.0))
+    with pytest.raises(NotImplementedError, match="closed form"):
+        kind(basis=D).prox(x, 1.0)
 
 
 def test_robust_pca_converges_in_32_bits():

@@ -109,18 +109,21 @@ def test_the_main_program_has_few_kernels():
 
 def test_imports_point_down_and_never_in_a_circle():
     graph = {}
-    for path in (path for layer in LAYERS[2:] for path in (PACKAGE / layer).rglob("*.py")):
+    for path in (path for layer in LAYERS for path in (PACKAGE / layer).rglob("*.py")):
         tree, module = ast.parse(path.read_text("utf-8")), path.relative_to(PACKAGE).with_suffix("")
         imports = [node for node in ast.walk(tree) if isinstance(node, ast.ImportFrom)]
+        imports = [node for node in imports if node.module.startswith("admjax")]
         assert all(node in tree.body for node in imports), f"{module} imports inside a function"
         names = [(n.module, alias.name) for n in imports for alias in n.names]
         ours = [(m.split(".")[1:], name) for m, name in names if m.startswith("admjax.")]
         layers = [parts[0] for parts, _ in ours if not parts[0].startswith("_")]
         assert set(layers) <= set(LAYERS[: LAYERS.index(module.parts[0]) + 1]), module
         assert not [name for _, name in ours if name.startswith("_")], module
+        private = {parts[0] for parts, _ in ours if parts[1:] and parts[-1].startswith("_")}
+        assert private <= {module.parts[0]}, f"{module} uses a private file of {private}"
         key = tuple(part for part in module.parts if part != "__init__")
         files = [((*p, n), tuple(p)) for p, n in ours]
         graph[key] = {
             a if any(PACKAGE.joinpath(*a[:-1]).glob(f"{a[-1]}*")) else b for a, b in files
         }
-    assert len(list(graphlib.TopologicalSorter(graph).static_order())) > 40
+    assert len(list(graphlib.TopologicalSorter(graph).static_order())) > 70

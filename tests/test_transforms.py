@@ -68,6 +68,15 @@ def test_matches_reference_and_keeps_dtype(forward, inverse, reference, dtype):
 
 
 @FAMILIES
+@pytest.mark.parametrize("dtype", [jnp.float16, jnp.bfloat16])
+def test_half_precision_is_kept_and_rounded_once(forward, inverse, reference, dtype):
+    x = random((32,), np.float32).astype(dtype)
+    assert forward(x).dtype == inverse(x).dtype == dtype
+    expected, eps = reference(np.asarray(x, float)), float(jnp.finfo(dtype).eps)
+    np.testing.assert_allclose(np.asarray(forward(x), float), expected, rtol=eps, atol=1e-6)
+
+
+@FAMILIES
 def test_integer_lists_become_floats(forward, inverse, reference):
     x = np.arange(32) % 3
     assert_close(forward(x.tolist()), reference(x.astype(float)))

@@ -18,9 +18,8 @@ import numpy as np
 from jax import Array
 from jax.extend.core import ClosedJaxpr, Jaxpr, JaxprEqn, Literal, Primitive
 
-from admjax._control import vary, varying_axes
+from admjax._control import NAME_PREFIX, vary, varying_axes
 from admjax._pytree import is_concrete
-from admjax.transforms._arrays import NAME_PREFIX
 
 # Primitives whose jaxprs are ordinary functions of arrays. These are traced again at each use.
 # Any other jaxpr, such as the sum in a scatter, is kept as it is.

@@ -91,7 +91,7 @@ def _pinned(problem: Problem, at: Evidence, noise: Evidence, lengths: Array, tol
     blur = magnitude(noise.z) + lengths * (norm(ratio(noise.z, lengths)) / at.z.size**0.5)
     reached = at.z + 2 * blur * ratio(at.z, magnitude(at.z))
     at_bound = (at.x != 0) | (h.prox_dual(reached, 1.0) != reached)
-    return at_bound & ((radius == 0) | (8 * blur >= tol * radius))
+    return at_bound & ((radius == 0) | (ratio(8 * blur, radius) >= tol))
 
 
 def repair(

@@ -196,7 +196,8 @@ def _leading_eigenpairs(gram: Array, cut: Array, width: int) -> tuple[Array, Arr
         """Cholesky's factorisation exists only if no eigenvalue above `cut` was missed."""
         rest = gram - _rebuild(U, jnp.where(values > cut, values, 0), U.conj().T)
         room = (cut - tolerance * values[-1]) * jnp.eye(len(gram), dtype=gram.dtype) - rest
-        return jnp.isfinite(jnp.trace(jnp.linalg.cholesky(room, symmetrize_input=False)))
+        with jax.debug_nans(False):  # NaN is how it says no.
+            return jnp.isfinite(jnp.trace(jnp.linalg.cholesky(room, symmetrize_input=False)))
 
     settled = residual <= tolerance
     return values, U, when(settled, rest_is_below, settled)

@@ -5,7 +5,6 @@ In a plain call Python chooses the next stage, and one that is not needed is nev
 """
 
 import functools
-import math
 from collections import OrderedDict
 from collections.abc import Callable
 from typing import Any
@@ -36,11 +35,8 @@ def solve(
     problem: Problem, method: Method, stopping: Stopping, start: Start | None, schedule: Schedule
 ) -> tuple[Solved, Scaling]:
     """Prepare what the members share, and let `schedule` work through them."""
-    problem, shape = prepare(problem, method), batch_shape(problem)
-    solution, _ = solved = _as_arrays(schedule(problem, method, stopping, start))
-    if stopping.progress:
-        done, unit = (math.prod(shape), "problem") if shape else (solution.iterations, "it")
-        progress.report(stopping.bar, done, done, unit, jnp.max(solution.gap), last=True)
+    problem = prepare(problem, method)
+    solved = _as_arrays(schedule(problem, method, stopping, start))
     return solved, replace(problem.scaling, spectrum=None)
 
 
@@ -72,6 +68,8 @@ def solve_members(
         for rare in filter(possible.get, possible):
             visit = functools.partial(_visit, *task, rare)
             run = when((run.next_stages() == rare).any(), visit, run)
+        if stopping.progress:
+            _report(stopping, run)
         return run
 
     def unfinished(run: Run) -> Any:
@@ -83,6 +81,16 @@ def solve_members(
         run = round_(run)
     solved = run.solution(base.penalty(method, run.state)), run.findings.coefficients
     return _unflatten(solved, shape) if len(shape) > 1 else solved
+
+
+def _report(stopping: Stopping, run: Run) -> None:
+    """After the last round this closes the bar. Outside the loop, XLA could put that off."""
+    going, gap = run.stage != DONE, jnp.max(run.solution(None).gap)
+    if going.ndim:
+        progress.report(stopping.bar, jnp.sum(~going), going.size, "problem", gap, going.any())
+    else:
+        total = jnp.where(going, stopping.max_iter, run.iterations)
+        progress.report(stopping.bar, run.iterations, total, "it", gap, going)
 
 
 @stage()

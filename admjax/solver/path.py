@@ -30,7 +30,8 @@ def solve_path(problem: Problem, method: Method, stopping: Stopping, start: Star
         solution, _ = solved = solve_members(one, method, quiet, start)
         if stopping.progress:
             done, count = turn[1] * math.prod(batch_shape(one)), math.prod(batch_shape(problem))
-            progress.report(stopping.bar, done, count, "problem", jnp.max(solution.gap))
+            gap = jnp.max(solution.gap, initial=0)
+            progress.report(stopping.bar, done, count, "problem", gap, more=done < count)
         penalty = start.penalty if solution.penalty is None else solution.penalty
         # An invalid member must not pass its NaN on.
         after = jax.tree.map(jnp.nan_to_num, Start(solution.x, solution.y, solution.v, penalty))

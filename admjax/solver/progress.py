@@ -20,24 +20,24 @@ def new_bar() -> Any:
     return np.asarray(next(_names) % 2**31, np.int32)
 
 
-def report(bar: Any, done: Any, total: Any, unit: str, error: Array, last: bool = False) -> None:
-    """Show how much is done, and the error so far. The first report opens the bar.
+def report(bar: Any, done: Any, total: Any, unit: str, error: Array, more: Any = True) -> None:
+    """Show how much is done, and the error so far. Without `more` to come, close the bar.
 
     Under `vmap` there is one report, with the largest of each figure.
     """
-    figures = (_largest(jnp.asarray(value)) for value in (bar, done, total, error))
+    figures = (_largest(jnp.asarray(value)) for value in (bar, done, total, error, more))
     # JAX can order callbacks only in a program for one device.
     ordered = jax.device_count() == 1
-    jax.debug.callback(functools.partial(_show, unit, last), *figures, ordered=ordered)
+    jax.debug.callback(functools.partial(_show, unit), *figures, ordered=ordered)
 
 
-def _show(unit: str, last: bool, name: Any, done: Any, total: Any, error: Any) -> None:
+def _show(unit: str, name: Any, done: Any, total: Any, error: Any, more: Any) -> None:
     if (bar := _open.get(int(name))) is None:
         bar = _open[int(name)] = open_bar(total=int(total), unit=unit)
     bar.total = int(total)
     bar.set_postfix_str(f"gap {float(error):.1e}", refresh=False)
     bar.update(int(done) - bar.n)
-    if last:
+    if not more:
         _open.pop(int(name), bar).close()
 
 

@@ -14,7 +14,8 @@ import numpy as np
 from jax import Array, lax
 from numpy.lib.array_utils import normalize_axis_index
 
-from admjax.transforms._arrays import as_signal, compiled, on_parts
+from admjax._control import compiled
+from admjax.transforms._arrays import as_signal, on_parts
 
 # The most twiddle factors in one table. A table of this size does not slow compilation.
 _TABLE_SIZE = 8192

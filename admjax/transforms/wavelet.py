@@ -12,7 +12,8 @@ import pywt
 from jax import Array, lax
 from numpy.lib.array_utils import normalize_axis_tuple
 
-from admjax.transforms._arrays import as_signal, compiled, on_parts
+from admjax._control import compiled
+from admjax.transforms._arrays import as_signal, on_parts
 
 # The symlets are tabulated with errors of up to 1e-11; the nearest miss, dmey, is off by 2e-3.
 _ORTHOGONALITY_TOLERANCE = 1e-9

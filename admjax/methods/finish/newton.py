@@ -185,8 +185,9 @@ def step(problem: Problem, system: System, state: State) -> tuple[State, Point]:
         before.append(value)
         hessian += matmul(jax.vmap(jacobian)(block.images), block.images.T)
     g = gradient(before, state.moved)
-    direction = -jax.scipy.linalg.cho_solve((jnp.linalg.cholesky(hessian), True), g)
-    direction = jnp.where(jnp.isfinite(direction).all(), direction, -g / kappa)
+    with jax.debug_nans(False):  # NaN is how Cholesky's factorisation says that it failed.
+        direction = -jax.scipy.linalg.cho_solve((jnp.linalg.cholesky(hessian), True), g)
+        direction = jnp.where(jnp.isfinite(direction).all(), direction, -g / kappa)
     shifts = [matmul(direction, block.images) for block in blocks]
 
     def along(length: Array) -> list[Array]:
