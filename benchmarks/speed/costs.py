@@ -43,7 +43,7 @@ def iteration() -> None:
             short, long, bare = side_by_side(
                 functools.partial(solve, max_iter=8),
                 functools.partial(solve, max_iter=8 + count),
-                functools.partial(_repeat, _both_ways, count, x, A),
+                functools.partial(_repeat, _both_ways, count, x, A.prepared()),
             )
         rows.append((n, 1e6 * (long - short) / count, 1e6 * bare / count, (long - short) / bare))
     table(("n", "iteration µs", "two operator calls µs", "ratio"), rows)
