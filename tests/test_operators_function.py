@@ -12,7 +12,7 @@ import pytest
 from numpy.testing import assert_allclose
 
 from admjax import operators as ops
-from admjax.operators import checks, claims
+from admjax.operators import checks
 
 rng = np.random.default_rng(0)
 M, x, y = rng.normal(size=(20, 30)), rng.normal(size=30), rng.normal(size=20)
@@ -251,7 +251,7 @@ def test_rounding_raises_no_alarm():
 
 def test_a_false_claim_is_found_inside_a_combination():
     Q = np.linalg.qr(M.T)[0].T
-    for matrix, expected in [(Q, set()), (1.000001 * Q, {claims.NOT_ORTHONORMAL})]:
+    for matrix, expected in [(Q, set()), (1.000001 * Q, {checks.NOT_ORTHONORMAL})]:
         A = ops.Diagonal(y) @ product(matrix, orthonormal_rows=True)
         assert found(A, np.float64) == expected
 

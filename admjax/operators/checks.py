@@ -11,6 +11,7 @@ from admjax._inputs import Shape
 from admjax._numerics import noise
 from admjax._precision import inexact_dtype, promoting
 from admjax.operators.base import Operator, as_operator
+from admjax.operators.claims import NOT_ORTHONORMAL as NOT_ORTHONORMAL
 from admjax.operators.claims import Sample, claims
 from admjax.operators.linear_map import merge_faults
 
