@@ -29,7 +29,6 @@ TWIST, WEIGHTS = np.exp(1j * PICTURE), 0.5 + rng.random(SHAPE)
 
 
 def arguments():
-
     gains = jnp.asarray(WEIGHTS)
     return {
         "A": MATRIX,

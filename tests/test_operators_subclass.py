@@ -62,6 +62,14 @@ def test_a_wrong_adjoint_is_found_inside_a_combination(combine):
     assert ["adjoint is wrong" in message for message in faults if faults[message]] == [True]
 
 
+def test_complex_entries_need_not_be_declared():
+    A = gains(apply=lambda _, x: 1j * GAINS * x, adjoint=lambda _, y: -1j * GAINS * y)
+    assert A.is_complex
+    assert not gains().is_complex
+    ops.check_operator(A)
+    np.testing.assert_array_equal(A.matrix(), np.diag(1j * GAINS))
+
+
 def test_trust_is_neither_declared_nor_inherited():
     class Shifted(ops.DCT):
         trusted = True
@@ -103,7 +111,7 @@ def test_a_false_claim_is_named(name):
     ("members", "words"),
     [
         ({"apply": lambda _, x: x[:3]}, r"Gains.apply must return shape \(4,\)"),
-        ({"apply": lambda _, x: 1j * x}, "is_complex = True"),
+        ({"adjoint": lambda _, x: 1j * x}, "is_complex = True"),
         ({"apply": lambda _, x: jnp.abs(x)}, "not linear"),
     ],
 )

@@ -64,8 +64,12 @@ class LinearMap(abc.ABC):
         return ()
 
     @property
+    @promoting
     def is_complex(self) -> bool:
-        """Whether the entries are complex."""
+        """Whether the entries are complex. A user's subclass that does not say is traced to see."""
+        if self.external:
+            real = jax.ShapeDtypeStruct(self.in_shape, inexact_dtype(self.float_dtype))
+            return jnp.iscomplexobj(jax.eval_shape(lambda x: self.apply(x), real))
         return any(child.is_complex for child in self.children)
 
     @property

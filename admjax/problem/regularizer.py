@@ -6,6 +6,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from admjax._inputs import as_inexact
 from admjax._numerics import inner, restrict
 from admjax._pytree import pytree, static
 from admjax.operators import Identity, Operator
@@ -25,6 +26,7 @@ class Parts(NamedTuple):
 
     def value(self, x: Array) -> Array:
         """The value of the whole."""
+        x = as_inexact("x", x)
         value = self.direct.value(x if self.basis is None else self.basis @ x)
         if self.transform is None or self.analysis is None:
             return value
