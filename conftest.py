@@ -1,5 +1,6 @@
 """Strict JAX settings for the tests, and for the examples in docstrings."""
 
+import gc
 import os
 from collections.abc import Iterator
 from typing import Any
@@ -23,6 +24,8 @@ def pytest_addoption(parser: pytest.Parser) -> None:
 
 def pytest_configure(config: pytest.Config) -> None:
     """The tests' problems are small, so nearly all of their time is compilation."""
+    # JAX's caches hold millions of objects, which the collector would go through over and over.
+    gc.set_threshold(50_000, 20, 100)
     if config.getoption("--fast-compile"):
         jax.config.update("jax_disable_most_optimizations", True)
         older = jax.__version_info__ < (0, 11)

@@ -1,6 +1,7 @@
 """Operators from users' functions, and the probes that check them."""
 
 import copy
+import gc
 import pickle
 import re
 import threading
@@ -9,6 +10,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
+from helpers import in_32_bits
 from numpy.testing import assert_allclose
 
 from admjax import operators as ops
@@ -68,19 +70,23 @@ def test_different_functions_are_never_confused():
         assert_allclose(run(ops.from_function(f, 3, float)), f(x[:3]))
 
 
-def test_a_refilled_array_makes_a_new_function():
-    gains, run = np.ones(3), jax.jit(lambda A: A @ x[:3])
+def jitted_in_a_loop(gains):
+    inner = jax.jit(lambda v: gains * v)
+    return lambda v: jax.lax.fori_loop(0, 1, lambda _, u: inner(u), v)
 
-    def build():
-        inner = jax.jit(lambda v: gains * v)
-        return ops.from_function(
-            lambda v: jax.lax.fori_loop(0, 2, lambda _, u: inner(u), v), 3, float
-        )
 
-    old = build()
-    assert_allclose(run(old), x[:3])
-    gains[:] = 3
-    assert_allclose([run(build()), old @ x[:3]], [9 * x[:3], x[:3]])
+@pytest.mark.parametrize("function", [jitted_in_a_loop, lambda gains: lambda v: gains * v])
+def test_a_refilled_array_makes_a_new_function(function, request):
+    """JAX reuses its 32-bit copy of the array for as long as anything, even garbage, holds it."""
+    gains, run = np.ones(3), jax.jit(lambda A: A @ np.ones(3))
+    gc.disable()
+    request.addfinalizer(gc.enable)
+    with in_32_bits():
+        old = ops.from_function(function(gains), 3, float)
+        assert_allclose(run(old), 1)
+        gains[:] = 3
+        assert_allclose(run(ops.from_function(function(gains), 3, float)), 3)
+        assert_allclose(old @ np.ones(3), 1)
 
 
 def with_slope(slope):

@@ -1,5 +1,6 @@
 """A user's linear function and its adjoint, as the static part of an operator."""
 
+import contextlib
 import dataclasses
 import functools
 import pickle
@@ -100,6 +101,8 @@ def trace(f: Map, adjoint: Map | None, operand: Type) -> tuple[Program, tuple[Ar
         traced = _jaxpr(functools.partial(_call_adjoint, adjoint, operand), result)
         backward = record(traced, functools.partial(place, related=len(found)))
     leaves = tuple(a if isinstance(a, Array) else jax.device_put(np.array(a)) for a in found)
+    # While its 32-bit copy of a NumPy array lives, JAX reads that, even if the array is refilled.
+    found.clear()
     return Program(forward, backward, tuple(map(_type, leaves)), proven, save((f, adjoint))), leaves
 
 
@@ -177,16 +180,17 @@ def _derive(forward: Code, leaves: Sequence[Type], result: Type) -> tuple[Code, 
             warnings.simplefilter("ignore", np.exceptions.ComplexWarning)
             return transpose(y.conj())[0].conj()
 
-    for linear in True, False:
-        try:
-            traced = _jaxpr(functools.partial(adjoint, linear), result, *leaves)
-        except NOT_TRANSPOSABLE as error:
-            cause = error
-        else:
-            return record(traced, fix, len(leaves)), linear
-    raise ValueError(
-        "JAX cannot transpose f. If f is linear, pass its adjoint as `adjoint`."
-    ) from cause
+    def code(linear: bool) -> Code:
+        return record(_jaxpr(functools.partial(adjoint, linear), result, *leaves), fix, len(leaves))
+
+    with contextlib.suppress(*NOT_TRANSPOSABLE):
+        return code(linear=True), True
+    try:
+        return code(linear=False), False
+    except NOT_TRANSPOSABLE as error:
+        raise ValueError(
+            "JAX cannot transpose f. If f is linear, pass its adjoint as `adjoint`."
+        ) from error
 
 
 def _sample(program: Program) -> list[np.ndarray]:
