@@ -25,7 +25,7 @@ def cgls(
     adjoint: Callable[[Array], Any],
     rhs: Array,
     accuracy: Array | float,
-    max_steps: int,
+    max_steps: Array | int,
     flat: float,
     weigh: Callable[[Array], Array] = lambda r: r,
 ) -> Fit:

@@ -2,7 +2,6 @@
 
 from typing import Any
 
-import jax
 import jax.numpy as jnp
 from jax import Array
 
@@ -11,6 +10,7 @@ from admjax._precision import inexact_dtype
 from admjax._pytree import pytree
 from admjax.operators import Identity, Operator
 from admjax.operators.norm import estimate_norm
+from admjax.operators.svd import solve_gram
 
 
 @pytree
@@ -30,14 +30,7 @@ class Spectral:
     def apply(self, r: Array, penalty: Array, unit: Array) -> Array:
         """Return (1 + penalty) B* (B B* + penalty·unit)⁻¹ r. The factor keeps its size steady."""
         B, ridge = self.B, penalty * unit
-        diagonal = jnp.broadcast_to(self.values + ridge, r.shape)
-        # B B* does not stay diagonal as A changes, so dividing alone has the wrong derivative.
-        y = jax.lax.custom_linear_solve(
-            lambda y: B.apply(B.adjoint(y)) + ridge * y,
-            r,
-            lambda _, r: ratio(r, diagonal),
-            symmetric=True,
-        )
+        y = solve_gram(lambda y: B.apply(B.adjoint(y)) + ridge * y, self.values + ridge, r)
         return B.adjoint((1 + penalty) * y)
 
 

@@ -15,6 +15,7 @@ from admjax._pytree import pytree, static
 from admjax.learned import inverse, parameters
 from admjax.learned._checks import raise_faults
 from admjax.learned.parameters import FIRMNESS, INITIAL, WEIGHTS, Params
+from admjax.operators.differentiable import by_adjoints
 from admjax.problem.fidelities import Exact
 from admjax.problem.l1 import L1
 from admjax.problem.model import Problem
@@ -144,4 +145,6 @@ class Network:
 @functools.partial(jax.jit, static_argnums=1)
 def build(problem: Problem, shrinkage: Shrinkage | None) -> Network:
     """Prepare the layers for this problem's A."""
-    return Network(inverse.prepare(problem.A.prepared(), problem.b.dtype), shrinkage, problem.real)
+    return Network(
+        inverse.prepare(by_adjoints(problem.A.prepared()), problem.b.dtype), shrinkage, problem.real
+    )

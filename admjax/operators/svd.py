@@ -4,12 +4,15 @@ Products with the matrix are all that touch its long side, so it may be sharded 
 and a well-conditioned one costs about a third of a direct decomposition.
 """
 
+from collections.abc import Callable
+
 import jax
 import jax.numpy as jnp
 from jax import Array
 
-from admjax._control import when
-from admjax._numerics import epsilon, matmul, noise, norms, ratio
+from admjax._control import vary, varying_axes, when
+from admjax._derivatives import linear_solve
+from admjax._numerics import epsilon, matmul, noise, norms, ratio, real_product
 from admjax._precision import promoting
 
 # Past this, the cubic cost of factorising outweighs the iterations that it saves.
@@ -32,8 +35,8 @@ def decompose(matrix: Array, quick: bool = False) -> tuple[Array, Array, Array]:
     """Return Q = U*, B = ΣV* and Σ², for the thin decomposition `matrix` = UΣV*.
 
     Singular values at the level of rounding become exactly zero. Singular vectors have no
-    derivative where values repeat, so Σ² is held constant and Q only follows the range. The
-    derivative of B is then that of Q @ matrix.
+    derivative where values repeat, so Q only follows the range, B is Q @ matrix, and Σ² is the
+    diagonal of BB*. That does not stay diagonal: divide by it with `solve_gram`.
 
     With `quick`, a wide matrix gets one pass, which is enough if its values are `resolved`.
     """
@@ -109,6 +112,11 @@ def _adjoint(X: Array) -> Array:
     return X.conj().T
 
 
+def solve_gram(gram: Callable[[Array], Array], diagonal: Array, r: Array) -> Array:
+    """Solve gram(y) = r, for a Hermitian map that is now `diagonal`, with exact derivatives."""
+    return linear_solve(gram, vary(r, varying_axes(diagonal)), lambda r: r * ratio(1, diagonal))
+
+
 @jax.custom_jvp
 def follow(matrix: Array, Q: Array, B: Array, values: Array) -> tuple[Array, Array, Array]:
     """Return the factors of `matrix` unchanged, with the derivative that `decompose` describes."""
@@ -118,8 +126,13 @@ def follow(matrix: Array, Q: Array, B: Array, values: Array) -> tuple[Array, Arr
 @follow.defjvp
 @promoting
 def _(primals: tuple[Array, ...], tangents: tuple[Array, ...]) -> tuple[tuple, tuple]:
-    _, Q, B, values = primals
+    Q, B, values = follow(*primals)  # So that higher derivatives follow too.
     change = tangents[0]
-    turn = matmul(ratio(B, values[:, None]), _adjoint(change))
-    turn -= matmul(matmul(turn, _adjoint(Q)), Q)
-    return (Q, B, values), (turn, matmul(Q, change), jnp.zeros_like(values))
+    dB = matmul(Q, change)
+    turn = matmul(B, _adjoint(change))
+    turn = solve_gram(
+        lambda Y: matmul(B, matmul(_adjoint(B), Y)),
+        values[:, None],
+        turn - matmul(matmul(turn, _adjoint(Q)), Q),
+    )
+    return (Q, B, values), (turn, dB, 2 * jnp.sum(real_product(B, dB), 1))

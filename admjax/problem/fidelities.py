@@ -7,6 +7,7 @@ import jax.numpy as jnp
 from jax import Array
 
 from admjax._control import while_loop
+from admjax._derivatives import implicit
 from admjax._inputs import as_real
 from admjax._numerics import (
     accurate_norm,
@@ -165,14 +166,6 @@ def _unit_norm_root(shares: Array, curvature: Array) -> Array:
     The inverse square root of that sum is concave in t, so Newton's method climbs from 0 without
     overshooting (Moré and Sorensen's trust-region iteration).
     """
-
-    def newton(t: Array, shares: Array, curvature: Array) -> Array:
-        damping = 1 / (1 + t * curvature)
-        terms = shares * damping**2
-        total = jnp.sum(terms)
-        decay = jnp.sum(ratio(terms, total) * damping * curvature)
-        return jnp.maximum(t + ratio(root(total) - 1, decay), 0)
-
     frozen = jax.lax.stop_gradient((shares, curvature))
 
     def unsettled(carry: tuple[Array, Array, Array]) -> Array:
@@ -181,10 +174,20 @@ def _unit_norm_root(shares: Array, curvature: Array) -> Array:
 
     zero = jnp.zeros_like(jnp.sum(frozen[0] * frozen[1]))
     _, _, t = while_loop(
-        unsettled, lambda c: (c[0] + 1, c[2], newton(c[2], *frozen)), (zero, zero - 1, zero)
+        unsettled,
+        lambda c: (c[0] + 1, c[2], c[2] + _newton_move(frozen, c[2])),
+        (zero, zero - 1, zero),
     )
-    # The last step is taken outside the loop, where it gives the root its derivative.
-    return newton(t, shares, curvature)
+    return implicit(_newton_move, (shares, curvature), t)
+
+
+def _newton_move(given: tuple[Array, Array], t: Array) -> Array:
+    shares, curvature = given
+    damping = 1 / (1 + t * curvature)
+    terms = shares * damping**2
+    total = jnp.sum(terms)
+    decay = jnp.sum(ratio(terms, total) * damping * curvature)
+    return jnp.maximum(ratio(root(total) - 1, decay), -t)
 
 
 @pytree

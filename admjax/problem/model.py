@@ -180,11 +180,15 @@ class Point:
     v: Array | None = None
 
 
+def is_finite(data: Any) -> Array:
+    """Tell whether a pytree holds no NaN and no Inf."""
+    leaves = [leaf for leaf in jax.tree.leaves(data) if jnp.issubdtype(leaf.dtype, jnp.inexact)]
+    return jnp.all(jnp.array([jnp.isfinite(leaf).all() for leaf in leaves], bool))
+
+
 def not_finite(name: str, data: Any) -> dict[str, Array]:
     """The complaint about a pytree that must hold finite numbers."""
-    leaves = [leaf for leaf in jax.tree.leaves(data) if jnp.issubdtype(leaf.dtype, jnp.inexact)]
-    finite = jnp.all(jnp.array([jnp.isfinite(leaf).all() for leaf in leaves], bool))
-    return {f"`{name}` holds NaN or Inf. Replace or remove those entries.": ~finite}
+    return {f"`{name}` holds NaN or Inf. Replace or remove those entries.": ~is_finite(data)}
 
 
 def out_of_range(what: str, size: Array) -> dict[str, Array]:

@@ -1,4 +1,4 @@
-"""The nuclear norm, and its shrinkage with a derivative that is finite everywhere.
+"""The nuclear norm, and its shrinkage.
 
 A full SVD is the last resort. Each cheaper route proves that its answer is right to rounding, or
 hands over to the next: a few leading singular vectors, then all of them from the Gram matrix.
@@ -12,6 +12,7 @@ from admjax._control import when, while_loop
 from admjax._numerics import epsilon, matmul, noise, norm, ratio, real_product, root
 from admjax._precision import promoting
 from admjax._pytree import pytree, static
+from admjax.problem import spectral
 from admjax.problem.functions import Step
 from admjax.problem.regularizer import Parts, Regularizer
 
@@ -81,14 +82,6 @@ def _rebuild(U: Array, s: Array, Vh: Array) -> Array:
     return matmul(U * s[None, :], Vh)
 
 
-def _slopes(s: Array, threshold: Array) -> Array:
-    """Divided differences of max(s − threshold, 0). Only a pair across the kink needs dividing."""
-    kept, shrunk = s > threshold, jnp.maximum(s - threshold, 0)
-    across = kept[:, None] != kept[None, :]
-    spacing = jnp.where(across, s[:, None] - s[None, :], 1)
-    return jnp.where(across, (shrunk[:, None] - shrunk[None, :]) / spacing, kept[:, None])
-
-
 @jax.custom_jvp
 def _shrink_eigenvalues(x: Array, threshold: Array) -> Array:
     s, V = jnp.linalg.eigh(x)
@@ -98,12 +91,7 @@ def _shrink_eigenvalues(x: Array, threshold: Array) -> Array:
 @_shrink_eigenvalues.defjvp
 @promoting
 def _(primals: tuple[Array, Array], tangents: tuple[Array, Array]) -> tuple[Array, Array]:
-    (x, threshold), (dx, dthreshold) = primals, tangents
-    s, V = jnp.linalg.eigh(x)
-    Vh = V.conj().T
-    core = _slopes(s, threshold) * matmul(Vh, matmul(dx, V))
-    core -= jnp.diag(s > threshold) * dthreshold
-    return _shrink_eigenvalues(x, threshold), matmul(V, matmul(core, Vh))
+    return _shrink_eigenvalues(*primals), jax.jvp(spectral.eigenvalues_shrunk, primals, tangents)[1]
 
 
 @jax.custom_jvp
@@ -136,18 +124,8 @@ def _shrink_singular_values(x: Array, threshold: Array) -> Array:
 @_shrink_singular_values.defjvp
 @promoting
 def _(primals: tuple[Array, Array], tangents: tuple[Array, Array]) -> tuple[Array, Array]:
-    (x, threshold), (dx, dthreshold) = primals, tangents
-    U, s, Vh = jnp.linalg.svd(x, full_matrices=False)
-    shrunk = jnp.maximum(s - threshold, 0)
-    Uhdx = matmul(U.conj().T, dx)
-    inside = matmul(Uhdx, Vh.conj().T)
-    # The Hermitian part stretches, the skew part turns within the range, and the rest leaves it.
-    stretch = _hermitian(inside)
-    turning = ratio(shrunk[:, None] + shrunk[None, :], s[:, None] + s[None, :])
-    core = _slopes(s, threshold) * stretch + turning * (inside - stretch)
-    core -= jnp.diag(s > threshold) * dthreshold
-    leaving = (Uhdx - matmul(inside, Vh)) * ratio(shrunk, s)[:, None]
-    return _shrink_singular_values(x, threshold), matmul(U, matmul(core, Vh) + leaving)
+    move = jax.jvp(spectral.singular_values_shrunk, primals, tangents)[1]
+    return _shrink_singular_values(*primals), move
 
 
 def _subspace_width(x: Array) -> int:

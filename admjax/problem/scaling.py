@@ -27,7 +27,7 @@ class Scaling:
     """The method solves for x / columns, with the operator diag(rows) · A · diag(columns).
 
     `spectrum` and `norm` are that operator's, and `calls` is the uses of A that all this took.
-    A second of `passes` through the y-step changes no value, but makes its derivative in A exact.
+    `unrolled` says that the steps are differentiated, and need an exact derivative in A.
     """
 
     rows: Array | None = None
@@ -36,7 +36,7 @@ class Scaling:
     norm: Array | None = None
     transform_norm: Array | None = None
     calls: int = static(default=0)
-    passes: int = static(default=1)
+    unrolled: bool = static(default=False)
 
     def scale(self, A: Operator) -> Operator:
         """Return the scaled operator."""

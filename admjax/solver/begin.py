@@ -73,10 +73,6 @@ def begin(
     objective, goal = problem.fidelity.value(rest.b), FIRST_GOAL * stopping.tol
     figures = jnp.inf, objective, goal, jnp.inf, iterate.NEAR_FLOOR, ratio(size, gain)
     signal = x if problem.basis is None else problem.zero(problem.basis.in_shape)
-    signal, coefficients = (
-        signal.real if problem.real else signal,
-        None if problem.basis is None else x,
-    )
     return Run(
         method.init(rest, start),
         best,
@@ -86,5 +82,5 @@ def begin(
         offset=offset,
         last_y=y,
         ray=y,
-        findings=Findings(signal, y, v, coefficients, jnp.zeros(3, size.dtype)),
+        findings=Findings(signal.real if problem.real else signal, y, v, jnp.zeros(3, size.dtype)),
     )

@@ -17,17 +17,27 @@ from jax import Array
 from admjax._control import stage, when, while_loop
 from admjax._pytree import is_concrete, replace
 from admjax.methods import base
+from admjax.methods.accelerated import method as accelerated
 from admjax.methods.base import Method
 from admjax.problem import free
 from admjax.problem.model import Problem, Start
 from admjax.problem.scaling import Scaling
 from admjax.solver import batch, begin, iterate, progress, verify
 from admjax.solver.batch import Members, batch_shape
-from admjax.solver.run import ALONE, DIAGNOSE, DONE, FINISH, ITERATE, REPAIR, VERIFY, Run, Stopping
+from admjax.solver.run import (
+    ALONE,
+    DIAGNOSE,
+    DONE,
+    FINISH,
+    ITERATE,
+    REPAIR,
+    VERIFY,
+    Run,
+    Solved,
+    Stopping,
+)
 from admjax.solver.solution import Solution
 
-# A solution, and its x in the problem's basis if there is one.
-Solved = tuple[Solution, Array | None]
 Schedule = Callable[[Problem, Method, Stopping, Start | None], Solved]
 
 
@@ -36,8 +46,8 @@ def solve(
 ) -> tuple[Solved, Scaling]:
     """Prepare what the members share, and let `schedule` work through them."""
     problem = prepare(problem, method)
-    solved = _as_arrays(schedule(problem, method, stopping, start))
-    return solved, replace(problem.scaling, spectrum=None)
+    solved = schedule(problem, method, stopping, start)
+    return replace(solved, solution=_as_arrays(solved.solution)), problem.scaling
 
 
 def prepare(problem: Problem, method: Method) -> Problem:
@@ -79,7 +89,9 @@ def solve_members(
         run = round_(run) if plain else while_loop(unfinished, round_, run)
     while plain and unfinished(run):
         run = round_(run)
-    solved = run.solution(base.penalty(method, run.state)), run.findings.coefficients
+    solution = run.solution(base.penalty(method, run.state))
+    tuned = run.state.tuned if isinstance(run.state, accelerated.State) else None
+    solved = Solved(solution, run.best, run.offset, tuned)
     return _unflatten(solved, shape) if len(shape) > 1 else solved
 
 
@@ -146,9 +158,9 @@ def _visit(problem: Problem, method: Method, stopping: Stopping, rare: int, run:
 
 
 @jax.jit
-def _as_arrays(solved: Solved) -> Solved:
+def _as_arrays(solution: Solution) -> Solution:
     """A plain call reads its scalars on the host. This puts them beside x."""
-    return solved
+    return solution
 
 
 @functools.partial(jax.jit, static_argnums=1)

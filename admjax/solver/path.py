@@ -12,8 +12,8 @@ from admjax.methods.base import Method
 from admjax.problem.model import Problem, Start
 from admjax.solver import progress
 from admjax.solver.batch import batch_shape, members
-from admjax.solver.driver import Solved, solve_members
-from admjax.solver.run import Stopping
+from admjax.solver.driver import solve_members
+from admjax.solver.run import Solved, Stopping
 
 
 @stage()
@@ -27,7 +27,8 @@ def solve_path(problem: Problem, method: Method, stopping: Stopping, start: Star
 
     def solve(start: Start, turn: tuple[Array, Array]) -> tuple[Start, Solved]:
         one = replace(problem, fidelity=jax.tree.unflatten(kind, turn[:1]))
-        solution, _ = solved = solve_members(one, method, quiet, start)
+        solved = solve_members(one, method, quiet, start)
+        solution = solved.solution
         if stopping.progress:
             done, count = turn[1] * math.prod(batch_shape(one)), math.prod(batch_shape(problem))
             gap = jnp.max(solution.gap, initial=0)

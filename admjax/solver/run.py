@@ -33,16 +33,25 @@ class Stopping:
 
 @pytree
 class Findings:
-    """What `verify` last found. `figures` are the objective, the gap and the infeasibility.
-
-    `coefficients` are x in the problem's basis, if there is one.
-    """
+    """What `verify` last found. `figures` are the objective, the gap and the infeasibility."""
 
     x: Array
     y: Array
     v: Array | None
-    coefficients: Array | None
     figures: Array
+
+
+@pytree
+class Solved:
+    """A solution, and the method's own point that it came from, where a derivative is taken.
+
+    That point is `best`, with any `offset` added to x, at the method's `penalties` if it has any.
+    """
+
+    solution: Solution
+    best: Start
+    offset: Array | None
+    penalties: Any
 
 
 @pytree

@@ -12,6 +12,7 @@ from admjax._control import uniform
 from admjax._precision import in_precision, promoting
 from admjax._pytree import replace
 from admjax.methods.base import BLOCK, Method, move, signal
+from admjax.operators.differentiable import by_adjoints
 from admjax.problem.fidelities import Fidelity
 from admjax.problem.model import Problem
 from admjax.problem.regularizer import Regularizer
@@ -70,8 +71,8 @@ def _scan(problem: Problem, method: Method, num_steps: int, checkpoint: bool) ->
 
     schedule = jax.tree.map(in_blocks, method)
     first = jax.tree.map(lambda parameter: parameter[0, 0], schedule)
-    shared = driver.prepare(problem, first)
-    shared = replace(shared, scaling=replace(shared.scaling, passes=2))
+    shared = driver.prepare(by_adjoints(problem), first)
+    shared = replace(shared, scaling=replace(shared.scaling, unrolled=True))
 
     def iterates(one: Problem, _: None) -> Array:
         def step(before: Any, method: Method) -> tuple[Any, Any]:

@@ -61,7 +61,7 @@ def verify(problem: Problem, method: Method, stopping: Stopping, run: Run, repai
     x, y, figures = jax.tree.map(
         lambda a: nan_where(invalid, a), (problem.signal(pair.x), y, figures)
     )
-    findings = Findings(x, y, v, None if problem.basis is None else pair.x, figures)
+    findings = Findings(x, y, v, figures)
     findings = select(again & ~(figures[1] <= run.findings.figures[1]), run.findings, findings)
 
     judged = _judge(problem, method, stopping, run, certificate)

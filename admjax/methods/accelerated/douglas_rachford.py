@@ -8,12 +8,15 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
+from admjax._derivatives import implicit
 from admjax._numerics import norm, norms, ratio, restrict
 from admjax._pytree import pytree, replace
 from admjax.methods.accelerated.penalty import blurred, rebalanced, typical_threshold
 from admjax.methods.base import Costs
 from admjax.operators import Identity, Operator
 from admjax.operators.base import RowSpectrum
+from admjax.operators.svd import solve_gram
+from admjax.problem.fidelities import Fidelity
 from admjax.problem.model import Point, Problem, Start
 from admjax.problem.scaling import over, times
 
@@ -55,54 +58,111 @@ def applies(problem: Problem) -> bool:
 def init(problem: Problem, start: Start | None) -> State:
     """Begin at the least-norm solution, or at `start`."""
     scaling, h, Q = problem.scaling, problem.direct(), _spectrum(problem).rotation
-    b, x = times(problem.b, scaling.rows), problem.zero()
-    c, outside = Q.apply(b), None
-    if Q.shape[0] != Q.shape[1]:
-        # What one projection leaves in the range is the rounding of b, and y would magnify it.
-        outside = b - restrict(Q.adjoint(c), b)
-        left = Q.apply(outside)
-        c, outside = c + left, outside - restrict(Q.adjoint(left), b)
+    (c, outside), x = _rotated(Q, times(problem.b, scaling.rows)), problem.zero()
 
     # Undamped, noise in b along a tiny singular value would set the scale of everything.
-    values, (B, P) = _spectrum(problem).values, _unpermuted(problem)
-    u = restrict(B.adjoint(c * ratio(1, values + RIDGE * jnp.mean(values))), x)
+    values, (B, _) = _spectrum(problem).values, _unpermuted(problem)
+    ridge = RIDGE * jnp.mean(values)
+    u = restrict(
+        B.adjoint(solve_gram(lambda y: B.apply(B.adjoint(y)) + ridge * y, values + ridge, c)), x
+    )
     beta = FIRST_PENALTY * typical_threshold(h, u)
     if start is not None:
         if start.penalty is not None:
             beta = jnp.clip(start.penalty, WARM_RANGE * beta, beta)
-        x = P.apply(over(start.x, scaling.columns))
-        if start.y is None:
-            z = (x - h.prox(x, WARM_RANGE * beta)) / (WARM_RANGE * beta)
-        else:
-            z = P.apply(times(problem.A.adjoint(start.y), scaling.columns))
-        u = x + beta * z
+        u = _position(problem, start, beta)
     x = h.prox(u, beta)
     y, Aty, gain = jax.tree.map(jnp.zeros_like, (c, x, beta))
     return State(u, y, Aty, gain, beta, c, outside, (x, (u - x) * (1 / beta)))
 
 
+def resume(problem: Problem, answer: Start, tuned: Array | None) -> State:
+    """The state at which `answer` is a fixed point, with these `penalties` or the first."""
+    state = init(jax.lax.stop_gradient(problem), None)
+    beta = state.beta if tuned is None else tuned[0]
+    return replace(state, u=_position(problem, answer, beta), beta=beta)
+
+
+def _position(problem: Problem, start: Start, beta: Array) -> Array:
+    """u = x + βz. Without a y to give z, it is a subgradient near x."""
+    columns, (_, P) = problem.scaling.columns, _unpermuted(problem)
+    x = P.apply(over(start.x, columns))
+    if start.y is None:
+        return x + (x - problem.direct().prox(x, WARM_RANGE * beta)) / WARM_RANGE
+    return x + beta * P.apply(times(problem.A.adjoint(start.y), columns))
+
+
+def _rotated(Q: Operator, b: Array) -> tuple[Array, Array | None]:
+    """Return b in the basis Q, and the rest of b if there can be any."""
+    c = Q.apply(b)
+    if Q.shape[0] == Q.shape[1]:
+        return c, None
+    # What one projection leaves in the range is the rounding of b, and y would magnify it.
+    outside = b - restrict(Q.adjoint(c), b)
+    left = Q.apply(outside)
+    return c + left, outside - restrict(Q.adjoint(left), b)
+
+
 def step(problem: Problem, state: State, relaxation: Array) -> State:
     """Shrink, reflect, solve for y, and average."""
     x = problem.direct().prox(state.u, state.beta)
-    state = _y_step(problem, state, 2 * x - state.u)
+    if problem.scaling.unrolled and _spectrum(problem).values.ndim:
+        state = replace(state, Aty=_y_step_by_A(problem, state.beta, 2 * x - state.u)[1])
+    else:
+        state = _y_step(problem, state, 2 * x - state.u)
     return replace(state, u=state.u + relaxation * (x - state.u + state.beta * state.Aty))
+
+
+def sweep(problem: Problem, state: State) -> tuple[Array, Start]:
+    """Return the move of an unrelaxed step, and its x and y, with exact derivatives in A."""
+    x = problem.direct().prox(state.u, state.beta)
+    y, Aty = _y_step_by_A(problem, state.beta, 2 * x - state.u)
+    answer = Start(signal(problem, state), times(y, problem.scaling.rows))
+    return x - state.u + state.beta * Aty, answer
 
 
 def _y_step(problem: Problem, state: State, w: Array) -> State:
     """Minimise F*(y) − Re(b*y) + ‖w + βA*y‖²/(2β)."""
-    spectrum, beta, fidelity = _spectrum(problem), state.beta, problem.fidelity
-    (B, _), curvature = _unpermuted(problem), beta * spectrum.values
-    if spectrum.values.ndim == 0:
+    (B, _), beta, values = _unpermuted(problem), state.beta, _spectrum(problem).values
+    if values.ndim == 0:
+        r = state.c - B.apply(w)
+    else:  # Solving for the change in y keeps any error in the factors out of the fixed point.
+        r = state.c - B.apply(w + beta * state.Aty) + beta * values * state.y
+    y, gain = _solve_dual(problem.fidelity, r, beta * values, state.outside)
+    return replace(state, y=y, Aty=restrict(B.adjoint(y), w), gain=gain)
+
+
+def _y_step_by_A(problem: Problem, beta: Array, w: Array) -> tuple[Array, Array]:
+    """Return that y, out of the basis Q, and A*y. The factors only precondition their equation."""
+    _, P = _unpermuted(problem)
+    given = problem, beta, P.adjoint(w)
+    y = implicit(_y_move, given, _y_move(jax.lax.stop_gradient(given), None))
+    return y, P.apply(restrict(problem.scaling.scale(problem.A).adjoint(y), w))
+
+
+def _y_move(given: tuple[Problem, Array, Array], y: Array | None) -> Array:
+    """Newton's step towards that y. None stands for zero."""
+    problem, beta, w = given
+    A, spectrum = problem.scaling.scale(problem.A), jax.lax.stop_gradient(_spectrum(problem))
+    Q, curvature = spectrum.rotation, jax.lax.stop_gradient(beta) * spectrum.values
+    x = w if y is None else w + beta * restrict(A.adjoint(y), w)
+    r, outside = _rotated(Q, times(problem.b, problem.scaling.rows) - A.apply(x))
+    r += 0 if y is None else curvature * Q.apply(y)
+    inside, gain = _solve_dual(problem.fidelity, r, curvature, outside)
+    new = restrict(Q.adjoint(inside), w) + (0 if outside is None else gain * outside)
+    return new if y is None else new - y
+
+
+def _solve_dual(
+    fidelity: Fidelity, r: Array, curvature: Array, outside: Array | None
+) -> tuple[Array, Array]:
+    """`Fidelity.solve_dual`, which for a single curvature is a prox."""
+    zero = jnp.zeros_like(curvature, shape=())
+    if curvature.ndim == 0:
         step = ratio(1, curvature)
-        y = fidelity.prox_dual((state.c - B.apply(w)) * step, step)
-        return replace(state, y=y, Aty=restrict(B.adjoint(y), w))
-    outside = jnp.zeros_like(beta) if state.outside is None else norm(state.outside)
-    for _ in range(problem.scaling.passes):
-        # Solving for the change in y keeps any error in the factors out of the fixed point.
-        r = state.c - B.apply(w + beta * state.Aty) + curvature * state.y
-        y, gain = fidelity.solve_dual(r, jnp.broadcast_to(curvature, r.shape), outside)
-        state = replace(state, y=y, Aty=restrict(B.adjoint(y), w), gain=gain)
-    return state
+        return fidelity.prox_dual(r * step, step), zero
+    curvature = jnp.broadcast_to(curvature, r.shape)
+    return fidelity.solve_dual(r, curvature, zero if outside is None else norm(outside))
 
 
 def point(problem: Problem, state: State) -> Point:
@@ -125,6 +185,11 @@ def signal(problem: Problem, state: State) -> Array:
 def weights(state: State) -> Array | float:
     """The norm in which the iteration contracts is the plain one."""
     return 1.0
+
+
+def penalties(state: State) -> Array:
+    """What `rebalance` tunes."""
+    return state.beta[None]
 
 
 def rebalance(problem: Problem, state: State) -> State:

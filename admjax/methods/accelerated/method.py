@@ -12,6 +12,7 @@ from admjax._numerics import epsilon, inner
 from admjax._pytree import assign, pytree, replace, select, static
 from admjax.methods.accelerated import douglas_rachford, primal_dual
 from admjax.methods.accelerated.anderson import extrapolate
+from admjax.methods.accelerated.penalty import NOISE
 from admjax.methods.base import Costs, Method
 from admjax.methods.paper import stopping
 from admjax.problem.model import Point, Problem, Start
@@ -30,11 +31,13 @@ class State:
 
     `fallback` is u before the last jump, to return to if the residual rises above that before.
     `schedule` is that residual, the count of blocks, and the count at which to rebalance next.
+    `tuned` is the penalties before rounding began to steer them, at which a derivative is taken.
     """
 
     inner: Any
     fallback: Any
     schedule: Array
+    tuned: Array
 
 
 @pytree
@@ -73,16 +76,21 @@ class Accelerated(Method):
 
     def init(self, problem: Problem, start: Start | None = None) -> State:
         """Begin near the least-norm solution."""
-        state = _splitting(problem).init(problem, start)
-        return State(state, state.u, jnp.array([jnp.inf, 1, 0], problem.b.real.dtype))
+        splitting, schedule = splitting_of(problem), [jnp.inf, 1, 0]
+        state = splitting.init(problem, start)
+        return State(
+            state, state.u, jnp.array(schedule, problem.b.real.dtype), splitting.penalties(state)
+        )
 
     def step(self, problem: Problem, state: State) -> State:
         """Take one step of ADM, at the present penalties."""
-        return replace(state, inner=_splitting(problem).step(problem, state.inner, self.relaxation))
+        return replace(
+            state, inner=splitting_of(problem).step(problem, state.inner, self.relaxation)
+        )
 
     def adapt(self, problem: Problem, state: State, moves: Any) -> State:
         """Judge the last jump, make the next, and rebalance the penalties when that is due."""
-        splitting, u = _splitting(problem), state.inner.u
+        splitting, u = splitting_of(problem), state.inner.u
         to_beat, blocks, due_at = (state.schedule[i] for i in range(3))
         weights = splitting.weights(state.inner)
         jump, promising, long, residual = extrapolate(moves, weights)
@@ -100,29 +108,31 @@ class Accelerated(Method):
         # back would repeat a block exactly, which would pass for a stall.
         to_beat = jnp.where(jumps & ~due, residual, jnp.inf)
         due_at = jnp.where(due, SPACING * blocks, due_at)
-        return State(moved, u, jnp.stack([to_beat, blocks + 1, due_at]))
+        clear = residual > (NOISE * epsilon(residual)) ** 2 * size
+        tuned = jnp.where(clear, splitting.penalties(moved), state.tuned)
+        return State(moved, u, jnp.stack([to_beat, blocks + 1, due_at]), tuned)
 
     def position(self, state: State) -> Any:
         return state.inner.u
 
     def point(self, problem: Problem, state: State) -> Point:
-        return _splitting(problem).point(problem, state.inner)
+        return splitting_of(problem).point(problem, state.inner)
 
     def signal(self, problem: Problem, state: State) -> Array:
-        return _splitting(problem).signal(problem, state.inner)
+        return splitting_of(problem).signal(problem, state.inner)
 
     def penalty(self, state: State) -> Array | None:
         return getattr(state.inner, "beta", None)
 
     def costs(self, problem: Problem, warm: bool) -> Costs:
-        return _splitting(problem).costs(problem, warm)
+        return splitting_of(problem).costs(problem, warm)
 
     def faults(self, problem: Problem) -> dict[str, Array]:
         inside = (self.relaxation > 0) & (self.relaxation < 2)
         return {"`relaxation` must lie between 0 and 2. Leave it out.": ~jnp.all(inside)}
 
 
-def _splitting(problem: Problem) -> ModuleType:
+def splitting_of(problem: Problem) -> ModuleType:
     if problem.scaling.norm is None:
         raise ValueError("Accelerated needs a prepared problem: problem = method.prepare(problem).")
     return douglas_rachford if douglas_rachford.applies(problem) else primal_dual

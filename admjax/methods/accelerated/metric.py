@@ -3,16 +3,16 @@
 A bound that equals K*K makes that term's step exact. A multiple of the identity linearises it.
 """
 
-from typing import NamedTuple
-
 import jax.numpy as jnp
 from jax import Array
 
 from admjax._numerics import epsilon, inner, real_product, restrict, root
 from admjax._precision import like
+from admjax._pytree import pytree, static
 from admjax.operators import Operator
 from admjax.operators.base import ColumnSpectrum
 from admjax.operators.filters import HalfDFT
+from admjax.operators.svd import solve_gram
 from admjax.operators.unitary import FFT_AXES
 from admjax.problem.model import Problem
 
@@ -20,7 +20,8 @@ from admjax.problem.model import Problem
 CLEARANCE = 100
 
 
-class Metric(NamedTuple):
+@pytree
+class Metric:
     """The bounds, one a term, as eigenvalues in one orthonormal `basis`, or as scalars without it.
 
     With `rows`, the first bound is rows* · rows instead, and its entry is diag(rows · rows*).
@@ -30,7 +31,7 @@ class Metric(NamedTuple):
     bounds: list[Array]
     basis: Operator | None = None
     rows: Operator | None = None
-    fourier: bool = False
+    fourier: bool = static(default=False)
 
     @property
     def is_scalar(self) -> bool:
@@ -50,8 +51,11 @@ class Metric(NamedTuple):
         if self.basis is not None:
             return restrict(self.basis.adjoint(self.basis.apply(force) * (1 / total)), force)
         if self.rows is not None:  # Woodbury's identity.
-            seen = self.rows.apply(force) * (rho[0] / (total + rho[0] * self.bounds[0]))
-            force -= restrict(self.rows.adjoint(seen), force)
+            B, ridge = self.rows, total / rho[0]
+            seen = solve_gram(
+                lambda y: B.apply(B.adjoint(y)) + ridge * y, self.bounds[0] + ridge, B.apply(force)
+            )
+            force -= restrict(B.adjoint(seen), force)
         return force / total
 
     def lengths(self, x: Array) -> Array:

@@ -5,6 +5,7 @@ With an exact `metric` this is the classical method. With a scalar one it is PAD
 
 from typing import NamedTuple
 
+import jax
 import jax.numpy as jnp
 from jax import Array
 
@@ -24,6 +25,8 @@ SAFETY = 0.99
 RANGE_EXPONENT = 0.5
 # A step of this share of the typical threshold measures a slope, and is still clear of rounding.
 PROBE = 1e-3
+# Once the edges of a picture are found, this share of the penalty on W @ x converges faster.
+SETTLED = 0.25
 
 
 @pytree
@@ -62,7 +65,7 @@ def _plain_split(problem: Problem) -> Split:
         return Split(terms, metric, False)
     one = jnp.ones((), problem.b.real.dtype)
     terms.append((Identity(problem.A.in_shape), problem.direct()))
-    return Split(terms, metric._replace(bounds=[*metric.bounds, one]), True)
+    return Split(terms, replace(metric, bounds=[*metric.bounds, one]), True)
 
 
 def _split(problem: Problem) -> Split:
@@ -77,7 +80,7 @@ def _split(problem: Problem) -> Split:
         return split
     first = Diagonal(response[..., : T.out_shape[-1]]), Misfit(fidelity, T.apply(problem.b))
     terms = [first, *((K @ T.H, f) for K, f in terms[1:])]
-    return Split(terms, metric._replace(basis=Identity(T.out_shape)), apart, T)
+    return Split(terms, replace(metric, basis=Identity(T.out_shape)), apart, T)
 
 
 def init(problem: Problem, start: Start | None) -> State:
@@ -112,6 +115,16 @@ def init(problem: Problem, start: Start | None) -> State:
     return State(u, [x if apart else u[0], *u[1:]], u, rho, rho, share, force)
 
 
+def resume(problem: Problem, answer: Start, tuned: Array | None) -> State:
+    """The state at which `answer` is a fixed point, with these `penalties` or the first."""
+    state = init(problem, answer)
+    tuned = penalties(state) if tuned is None else tuned
+    rho, stiffness = tuned[:-1], tuned[-1]
+    if problem.transform is not None:
+        rho, stiffness = rho.at[1].multiply(SETTLED), SETTLED * stiffness
+    return replace(state, rho=rho, stiffness=stiffness)
+
+
 def _mean_threshold(h: Convex, x: Array) -> Array:
     """The step at which the prox of h takes away the mean entry: h(x) over its squared slope.
 
@@ -127,7 +140,24 @@ def _mean_threshold(h: Convex, x: Array) -> Array:
 
 def step(problem: Problem, state: State, relaxation: Array) -> State:
     """Update each λᵢ, then x against their extrapolation, and relax."""
-    terms, metric, apart, _ = _split(problem)
+    new, inside, force = _update(problem, _split(problem), state)
+    u = [a + relaxation * (b - a) for a, b in zip(state.u, new, strict=True)]
+    answer = [inside, *new[1:]]
+    return replace(state, u=u, answer=answer, force=None if state.force is None else force)
+
+
+def sweep(problem: Problem, state: State) -> tuple[list[Array], Start]:
+    """Return the move of an unrelaxed step, and its x, y and v. M only preconditions it."""
+    split = _split(problem)
+    split = split._replace(metric=jax.lax.stop_gradient(split.metric))
+    new, inside, _ = _update(problem, split, state)
+    found = point(problem, replace(state, answer=[inside, *new[1:]]))
+    return [b - a for a, b in zip(state.u, new, strict=True)], Start(found.x, found.y, found.v)
+
+
+def _update(problem: Problem, split: Split, state: State) -> tuple[list[Array], Array, Array]:
+    """Return the new x and λᵢ, an x that is inside the domain of h, and the force on x."""
+    terms, metric, apart, _ = split
     h, (x, *duals), rho = problem.direct(), state.u, state.rho
     images, new, force = [K.apply(x) for K, _ in terms], [], jnp.zeros_like(x)
     for i, ((K, f), dual) in enumerate(zip(terms, duals, strict=True)):
@@ -141,9 +171,7 @@ def step(problem: Problem, state: State, relaxation: Array) -> State:
         new_x = inside = x + SAFETY * metric.solve(rho, force)
         if apart:
             inside = h.prox(images[-1] + duals[-1] / rho[-1], 1 / rho[-1])
-    pairs = zip(state.u, [new_x, *new], strict=True)
-    u = [a + relaxation * (b - a) for a, b in pairs]
-    return replace(state, u=u, answer=[inside, *new], force=None if state.force is None else force)
+    return [new_x, *new], inside, force
 
 
 def point(problem: Problem, state: State) -> Point:
@@ -182,6 +210,11 @@ def _answer(problem: Problem, state: State) -> Array:
 def weights(state: State) -> list[Array]:
     """Weights on the parts of u, for about the norm in which the iteration contracts."""
     return [state.stiffness, *(1 / state.rho)]
+
+
+def penalties(state: State) -> Array:
+    """What `rebalance` tunes."""
+    return jnp.append(state.rho, state.stiffness)
 
 
 def rebalance(problem: Problem, state: State) -> State:

@@ -1,0 +1,123 @@
+"""Derivatives, of every order, of things that are defined by an equation or by a linear map."""
+
+import functools
+from collections.abc import Callable, Sequence
+from typing import Any, TypeVar
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+from jax.custom_derivatives import SymbolicZero, zero_from_primal
+from jax.flatten_util import ravel_pytree
+
+from admjax._control import vary, varying_axes
+from admjax._precision import promoting
+
+T = TypeVar("T")
+P = TypeVar("P")
+# A tangent for each leaf of a pytree, or None for a leaf that stays put.
+Tangents = Sequence[Array | None]
+
+
+def moving(tangents: Any) -> Tangents:
+    """Read the tangents that a rule with `symbolic_zeros` is given."""
+    return [None if isinstance(t, SymbolicZero) else t for t in jax.tree.leaves(tangents)]
+
+
+def unmoved(tree: T) -> T:
+    """The tangent that such a rule returns for a result that has no derivative."""
+    return zero_from_primal(tree, symbolic_zeros=True)
+
+
+def push(f: Callable[[P], T], tree: P, tangents: Tangents) -> T:
+    """The tangent of f(tree). A leaf that stays put may go where JAX cannot differentiate."""
+    leaves, structure = jax.tree.flatten(tree)
+    moves = {i: tangent for i, tangent in enumerate(tangents) if tangent is not None}
+
+    def of_moved(moved: dict[int, Array]) -> T:
+        return f(
+            jax.tree.unflatten(structure, [moved.get(i, leaf) for i, leaf in enumerate(leaves)])
+        )
+
+    return jax.jvp(of_moved, ({i: leaves[i] for i in moves},), (moves,))[1]
+
+
+def implicit(
+    move: Callable[[P, T], T], given: P, z: T, solve: Callable[[P, T, T, bool], T] | None = None
+) -> T:
+    """Return z, with the derivatives in `given` that keep `move(given, z)` at zero.
+
+    `solve(given, z, r, transposed)` inverts −∂move/∂z, or its transpose, and is never
+    differentiated. Without it, `move` must be a Newton step, for which that is the identity, and
+    one last such step is taken. Neither function may close over a traced value.
+    """
+    return _implicit(move, solve, given, vary(z, varying_axes(given)))
+
+
+@functools.partial(jax.custom_jvp, nondiff_argnums=(0, 1))
+@promoting
+def _implicit(move: Any, solve: Any, given: Any, z: Any) -> Any:
+    # Up to JAX 0.10, a second derivative inside `lax.scan` skips the rule and differentiates this.
+    return z + move(given, z) if solve is None else z
+
+
+@functools.partial(_implicit.defjvp, symbolic_zeros=True)
+@promoting
+def _(move: Any, solve: Any, primals: tuple[Any, Any], tangents: tuple[Any, Any]) -> Any:
+    given, z = primals[0], _implicit(move, solve, *primals)  # So that higher derivatives follow.
+    rhs = push(lambda given: move(given, z), given, moving(tangents[0]))
+    _, slope = jax.linearize(lambda z: jax.tree.map(jnp.negative, move(given, z)), z)
+
+    def inverse(transposed: bool, r: Any) -> Any:
+        return r if solve is None else solve(given, z, r, transposed)
+
+    solves = (functools.partial(inverse, transposed) for transposed in (False, True))
+    return z, linear_solve(slope, vary(rhs, varying_axes(z)), *solves)
+
+
+def ravel(tree: Any) -> tuple[Array, Callable[[Array], Any]]:
+    """Return one array that holds `tree`, and the way back. An array stays as it is."""
+    return (tree, lambda array: array) if isinstance(tree, Array) else ravel_pytree(tree)
+
+
+def linear_solve(
+    matvec: Callable[[T], T],
+    rhs: T,
+    solve: Callable[[T], T],
+    transpose_solve: Callable[[T], T] | None = None,
+) -> T:
+    """`lax.custom_linear_solve`. Without a `transpose_solve`, `matvec` must be self-adjoint.
+
+    JAX cannot transpose one whose `rhs` has a constant leaf, so it is given a single array.
+    """
+    vector, unravel = ravel(rhs)
+
+    def flat(f: Callable[[T], T]) -> Callable[..., Array]:
+        return lambda *arguments: ravel(f(unravel(arguments[-1])))[0]
+
+    if transpose_solve is not None:
+        solves = flat(solve), flat(transpose_solve)
+        return unravel(jax.lax.custom_linear_solve(flat(matvec), vector, *solves))
+    # JAX transposes without conjugating, so it is the conjugate of the map that is symmetric.
+    symmetric = (
+        (lambda v: flat(matvec)(v).conj()),
+        vector.conj(),
+        lambda _, v: flat(solve)(v.conj()),
+    )
+    return unravel(jax.lax.custom_linear_solve(*symmetric, symmetric=True))
+
+
+def self_adjoint(apply: Callable[[T], T], x: T) -> T:
+    """Return `apply(x)`, for a self-adjoint linear map S, which JAX takes as its own derivative.
+
+    So JAX need not be able to differentiate or transpose it, except in what it closes over. A
+    linear solve is the one public way to say that under `vmap`: S is a block of [[0, I], [I, −S]]⁻¹.
+    """
+
+    def system(pair: tuple[T, T]) -> tuple[T, T]:
+        return pair[1], jax.tree.map(jnp.subtract, pair[0], apply(pair[1]))
+
+    def inverse(pair: tuple[T, T]) -> tuple[T, T]:
+        return jax.tree.map(jnp.add, pair[1], apply(pair[0])), pair[0]
+
+    return linear_solve(system, (x, jax.tree.map(jnp.zeros_like, x)), inverse)[0]

@@ -1,0 +1,54 @@
+"""The derivative of a solve that failed: NaN to a loss that uses it, and nothing to any other.
+
+JAX gives neither by itself. A mask inside a prox turns NaN into zero, and a cotangent of zero
+times a NaN in the data is NaN.
+"""
+
+from typing import TypeVar
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+
+from admjax._control import uniform
+from admjax._derivatives import linear_solve
+from admjax._numerics import nan_where
+from admjax._pytree import replace, select
+from admjax.problem.model import Problem, is_finite
+
+T = TypeVar("T")
+
+
+def harmless(failed: Array, member: T) -> T:
+    """Put constants in place of a failed member's data, which then adds zeros to a gradient."""
+    return select(failed, jax.tree.map(jnp.ones_like, member), member)
+
+
+def shared(problem: Problem) -> Problem:
+    """What the members of a batch share, which has no derivative unless it is finite."""
+    common = replace(problem, b=None, fidelity=None)
+    return select(is_finite(common), common, jax.lax.stop_gradient(common))
+
+
+def inputs(problem: Problem) -> Array:
+    """For each member, a number that depends on every number in its problem."""
+
+    def total(a: Array, axes: int) -> Array:
+        return jnp.sum(a.real + a.imag if jnp.iscomplexobj(a) else a, range(-axes, 0))
+
+    common = jax.tree.leaves(replace(problem, b=None, fidelity=None))
+    parts = [total(a, a.ndim) for a in common if jnp.issubdtype(a.dtype, jnp.inexact)]
+    parts += [total(problem.b, len(problem.A.out_shape)), *jax.tree.leaves(problem.fidelity)]
+    return sum(jnp.broadcast_arrays(*parts))  # type: ignore[return-value]
+
+
+def nan_if_used(failed: Array, move: Array, inputs: Array) -> Array:
+    """Make the tangent `move` NaN for each member that failed. `inputs` is the tangent of those.
+
+    In reverse, a cotangent for such a member sends NaN to all its inputs, unless it is zero. That
+    is not linear, so it is given as the solves of an identity, which JAX does not look into.
+    """
+    failed, inputs = (jnp.expand_dims(a, range(a.ndim, move.ndim)) for a in (failed, inputs))
+    failed, move = uniform((failed, move + jnp.where(failed, inputs, 0).astype(move.dtype)))
+    solves = (lambda t: nan_where(failed, t)), (lambda c: nan_where(failed & (c != 0), c))
+    return linear_solve(lambda t: t, move, *solves)

@@ -1,0 +1,1 @@
+"""Derivatives of a solve: how right they are, what they cost, and a race."""

@@ -1,0 +1,133 @@
+"""Hold 32-bit derivatives to central differences of tight 64-bit solves, on the sweep."""
+
+import functools
+import itertools
+import multiprocessing
+import warnings
+from collections.abc import Iterator
+from concurrent.futures import ProcessPoolExecutor
+from typing import Any, NamedTuple
+
+import jax
+import numpy as np
+from tqdm import tqdm
+
+import admjax
+from admjax import operators as ops
+from benchmarks.sweep.check import KINDS, draw
+from benchmarks.sweep.trial import FIDELITIES, Kind, Trial
+from benchmarks.timing import table
+
+# The parameter moves by this share of itself, and b by as much of the residual.
+STEP = 1e-3
+# Away from a kink, the differences on the two sides agree to this.
+SMOOTH = 1e-2
+RIGHT = 0.03
+# A kind whose problems are nearly all at kinks is left after so many draws for each one wanted.
+DRAWS = 4
+
+
+class Reference(NamedTuple):
+    """x moves by `dx` as b moves by `db`, and the parameter by itself."""
+
+    seed: int
+    db: np.ndarray
+    dx: np.ndarray
+
+
+class Result(NamedTuple):
+    """The relative errors of the two modes."""
+
+    kind: Kind
+    seed: int
+    converged: bool
+    forward: float
+    reverse: float
+
+
+def reference(trial: Trial, seed: int) -> Reference | None:
+    """Central differences, or None at a kink, at x = 0, or if the solves are not tight."""
+    A, b, rng = trial.A, trial.b * np.float64(1), np.random.default_rng(seed)
+    if isinstance(A, ops.Operator) and (A.factorized or not A.trusted):  # These hold 32 bits.
+        A = ops.Identity(A.out_shape) @ ops.as_operator(trial.matrix) @ ops.Identity(A.in_shape)
+
+    def solve(t: float, db: Any, init: Any = None) -> admjax.Solution:
+        fidelity = FIDELITIES[trial.model](trial.parameter * (1 + t))
+        return admjax.solve(A, b + t * db, trial.regularizer, fidelity, tol=1e-11, init=init)
+
+    middle = solve(0, 0)
+    x = np.asarray(middle.x)
+    residual = np.linalg.norm(b.ravel() - trial.matrix @ x.ravel())
+    size = residual if trial.model in ("lasso", "bpdn") else np.linalg.norm(b - b.mean())
+    db = rng.standard_normal(b.shape).astype(trial.b.dtype)
+    db *= size / np.linalg.norm(db)
+    ends = [solve(t, db * np.float64(1), middle) for t in (STEP, -STEP)]
+    ahead, behind = np.asarray(ends[0].x) - x, x - np.asarray(ends[1].x)
+    tight = all(sol.gap < 1e-8 for sol in (middle, *ends))
+    smooth = np.linalg.norm(ahead - behind) < SMOOTH * np.linalg.norm(ahead)
+    return Reference(seed, db, (ahead + behind) / (2 * STEP)) if tight and smooth else None
+
+
+def references(seeds: range, kind: Kind) -> Iterator[Reference]:
+    """As many problems of this kind as there are `seeds`, if the draws allow."""
+    draws = range(seeds.start, seeds.start + DRAWS * len(seeds))
+    found = (reference(draw(kind, seed)[0], seed) for seed in draws)
+    return itertools.islice(filter(None, found), len(seeds))
+
+
+@functools.partial(jax.jit, static_argnums=0)
+def _derivatives(model: str, fixed: Any, point: Any, direction: Any, c: Any) -> Any:
+    A, regularizer, options = fixed
+
+    def solve(b: Any, parameter: Any) -> Any:
+        sol = admjax.solve(A, b, regularizer, FIDELITIES[model](parameter), **options)
+        return sol.x, sol.converged
+
+    _, push, converged = jax.linearize(solve, *point, has_aux=True)
+    return converged, push(*direction), jax.linear_transpose(push, *point)(c)
+
+
+def check(kind: Kind, right: Reference) -> Result:
+    """Push the direction forward, and pull back the gradient of a random linear loss.
+
+    That loss's slope may be near zero by chance, so its error is relative to its typical size too.
+    """
+    trial, rng = draw(kind, right.seed)[0], np.random.default_rng([1, right.seed])
+    parameter = trial.b.real.dtype.type(trial.parameter)
+    c = rng.standard_normal(right.dx.shape)
+    c = c.astype(trial.b.dtype if np.iscomplexobj(right.dx) else parameter.dtype)
+    fixed = ops.as_operator(trial.A), trial.regularizer, trial.options
+    found = _derivatives(kind.model, fixed, (trial.b, parameter), (right.db, parameter), c)
+    converged, dx, (of_b, of_parameter) = jax.device_get(found)
+    slope, size = np.sum(c * right.dx).real, np.linalg.norm(right.dx)
+    miss = abs(np.sum(of_b * right.db).real + of_parameter * parameter - slope)
+    errors = np.linalg.norm(dx - right.dx) / size, miss / max(abs(slope), size)
+    return Result(kind, right.seed, bool(converged), *map(float, errors))
+
+
+def check_all(seeds: range, kind: Kind) -> list[Result]:
+    """Check problems of one kind, in a process that may be new."""
+    jax.config.update("jax_enable_x64", True)
+    with warnings.catch_warnings(action="ignore", category=admjax.ConvergenceWarning):
+        results = [check(kind, right) for right in references(seeds, kind)]
+    jax.clear_caches()
+    return results
+
+
+def report(results: list[Result]) -> None:
+    """Print, for the solves that converged, the shares that are right and the count of NaNs."""
+    rows = []
+    for family in *dict.fromkeys(result.kind.family for result in results), "all":
+        some = [result for result in results if family in (result.kind.family, "all")]
+        errors = np.array([(r.forward, r.reverse) for r in some if r.converged])
+        shares = (f"{share:.1%}" for share in np.mean(errors <= RIGHT, 0))
+        rows.append((family, len(some), len(errors), *shares, np.isnan(errors).any(1).sum()))
+    table(("family", "problems", "converged", "forward right", "reverse right", "NaN"), rows)
+
+
+def main(seeds: range = range(24)) -> None:
+    """Check every kind of problem."""
+    kinds = [kind for kind in KINDS if kind.bits == 32]
+    with ProcessPoolExecutor(mp_context=multiprocessing.get_context("spawn")) as pool:
+        each = pool.map(functools.partial(check_all, seeds), kinds)
+        report([*itertools.chain(*tqdm(each, total=len(kinds), disable=None))])
