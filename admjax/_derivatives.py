@@ -110,8 +110,8 @@ def linear_solve(
 def self_adjoint(apply: Callable[[T], T], x: T) -> T:
     """Return `apply(x)`, for a self-adjoint linear map S, which JAX takes as its own derivative.
 
-    So JAX need not be able to differentiate or transpose it, except in what it closes over. A
-    linear solve is the one public way to say that under `vmap`: S is a block of [[0, I], [I, −S]]⁻¹.
+    So JAX need not be able to differentiate or transpose S, except in what it closes over. A linear
+    solve is the one public way to say that under `vmap`, and S is a block of [[0, I], [I, −S]]⁻¹.
     """
 
     def system(pair: tuple[T, T]) -> tuple[T, T]:

@@ -38,6 +38,32 @@ def assert_optimal(case, solution, tol=1e-6):
     assert not case.nonneg or solution.x.min() >= 0
 
 
+def assert_slopes(value_and_grad, arguments, step=1e-6):
+    """Compare the gradient in each argument with a central difference along a random direction."""
+    rng = np.random.default_rng(2)
+    _, gradients = value_and_grad(arguments)
+    for name, value in arguments.items():
+        direction = noise(rng, np.shape(value), np.iscomplexobj(value)) * np.abs(value).mean()
+        ends = [value_and_grad(arguments | {name: value + s * direction})[0] for s in (step, -step)]
+        slope = np.sum(gradients[name] * direction).real
+        np.testing.assert_allclose(
+            slope, (ends[0] - ends[1]) / (2 * step), 1e-3, 1e-4, err_msg=name
+        )
+
+
+def assert_second_derivative(f, step=1e-5):
+    """Hold ∂f/∂t and ∂²f/∂s∂t at zero to central differences, which must not vanish."""
+    inner = jax.value_and_grad(f, 1)
+    both = jax.jit(lambda s, t: jax.jvp(lambda s: inner(s, t), (s,), (1.0,)))
+    (_, slope), (_, second) = both(0.0, 0.0)
+    differences = [
+        (both(0.0, step)[0][0] - both(0.0, -step)[0][0]) / (2 * step),
+        (both(step, 0.0)[0][1] - both(-step, 0.0)[0][1]) / (2 * step),
+    ]
+    assert np.abs(differences).min() > 1e-3
+    np.testing.assert_allclose([slope, second], differences, rtol=1e-3)
+
+
 @contextlib.contextmanager
 def compilations():
     """Collect an entry for each program that is compiled."""

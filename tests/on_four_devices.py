@@ -28,11 +28,14 @@ def run(solve, *arguments):
 
 
 def slope(A, b):
-    return jax.grad(lambda b: admjax.lasso(A, b, 0.1).x.sum())(b)
+    x, pull_back = jax.vjp(lambda b: admjax.lasso(A, b, 0.1).x, b)
+    return pull_back(0 * x + 1)[0], x
 
 
 by_hand = jax.shard_map(mesh=mesh, in_specs=(P(), P("i")), out_specs=P("i"))
-assert jax.eval_shape(by_hand(slope), A, B).shape == B.shape
+slopes, found = jax.jit(by_hand(slope))(A, jax.device_put(B, NamedSharding(mesh, P("i"))))
+for of_b, x in zip(np.asarray(slopes), np.asarray(found), strict=True):
+    np.testing.assert_allclose(of_b, np.linalg.pinv(A[:, x != 0]).sum(0), atol=1e-3)
 
 explicit = jax.make_mesh((4,), ("i",), axis_types=(AxisType.Explicit,))
 for solve, devices in (admjax.basis_pursuit, explicit), (by_hand(admjax.basis_pursuit), mesh):

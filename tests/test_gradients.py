@@ -1,14 +1,18 @@
-"""Implicit gradients against closed forms, finite differences and unrolling."""
+"""Implicit gradients against closed forms and finite differences."""
+
+import functools
+import itertools
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
-from helpers import M, N, make, noise
+from helpers import M, N, assert_second_derivative, assert_slopes, make, noise
+from jax.experimental import sparse
 
 import admjax
 from admjax import operators as ops
-from admjax.solver.least_squares import least_squares
+from admjax.solver import backward
 
 OPTIONS = {"tol": 1e-11, "method": admjax.Accelerated(finish=False)}
 TARGET = np.random.default_rng(1).standard_normal(N)
@@ -16,19 +20,6 @@ TARGET = np.random.default_rng(1).standard_normal(N)
 
 def loss_of(solution):
     return jnp.sum(jnp.abs(solution.x - TARGET) ** 2) + solution.objective
-
-
-def assert_slopes(value_and_grad, arguments, step=1e-6):
-    """Compare the gradient in each argument with a central difference along a random direction."""
-    rng = np.random.default_rng(2)
-    _, gradients = value_and_grad(arguments)
-    for name, value in arguments.items():
-        direction = noise(rng, np.shape(value), np.iscomplexobj(value)) * np.abs(value).mean()
-        ends = [value_and_grad(arguments | {name: value + s * direction})[0] for s in (step, -step)]
-        slope = np.sum(gradients[name] * direction).real
-        np.testing.assert_allclose(
-            slope, (ends[0] - ends[1]) / (2 * step), 1e-3, 1e-4, err_msg=name
-        )
 
 
 @pytest.mark.parametrize(
@@ -72,62 +63,151 @@ def test_a_batch_with_values_that_a_function_closes_over():
     assert_slopes(jax.jit(jax.value_and_grad(loss)), arguments)
 
 
-def test_an_infeasible_problem_has_no_gradient():
-    def slope(b):
-        solve = lambda b: admjax.basis_pursuit(np.ones((2, 1)), b, **OPTIONS).x  # noqa: E731
-        return jax.jvp(solve, (b,), (jnp.ones(2),))[1]
+def test_a_second_derivative_in_a_tall_matrix_with_a_column_of_zeros():
+    """The range of A jumps as that column fills, and the answer does not."""
+    case, rng = make("bpdn", shape=(12, 6)), np.random.default_rng(3)
+    A, (D, E) = np.c_[case.A, np.zeros(12)], noise(rng, (2, 12, 7))
 
-    slopes = jax.jit(jax.vmap(slope))(jnp.array([[1.0, 1.0], [1.0, 2.0]]))
-    np.testing.assert_allclose(slopes, [[1], [np.nan]])
+    def loss(s, t):
+        solution = admjax.bpdn(A + s * D + t * E, case.b, 0.5, **OPTIONS)
+        return solution.x @ TARGET[:7] + jnp.sum(solution.y) + solution.objective
 
-
-def test_a_failed_linear_solve_is_nan():
-    values = np.geomspace(1, 1e-13, 300)
-    assert np.isnan(least_squares(lambda x: values * x, jnp.ones(300), jnp.array(1e-10))).all()
+    assert_second_derivative(loss)
 
 
-@pytest.mark.parametrize(
-    ("method", "checkpoint"), [(admjax.Accelerated(), False), (admjax.DADM(), True)]
-)
-def test_unrolling_tends_to_the_implicit_gradient(method, checkpoint):
-    case = make("lasso", A=np.linalg.qr(make("lasso").A.T)[0].T)
+@pytest.mark.parametrize(("psd", "is_complex"), [(False, True), (True, False)])
+def test_shrinking_a_spectrum_has_a_second_derivative_where_values_repeat(psd, is_complex):
+    shape = (4, 4 if psd else 6)
+    X, (D, E, C) = (
+        np.eye(*shape) * [[2], [2], [0], [0]],
+        noise(np.random.default_rng(0), (3, *shape), is_complex),
+    )
 
-    def last(b, mu):
-        fidelity = admjax.Squares(mu)
-        xs = admjax.unroll(case.A, b, admjax.L1(), fidelity, method, 400, checkpoint=checkpoint)
-        return xs[-1] @ TARGET, xs
+    def loss(s, t):
+        return jnp.sum(C * admjax.Nuclear(psd).prox(X + s * D + t * E, 0.5 + s + t)).real
 
-    (of_b, of_mu), xs = jax.jit(jax.grad(last, (0, 1), has_aux=True))(case.b, 0.05)
-    assert xs.shape == (400, N)
-    support = np.abs(xs[-1]) > 1e-8
-    pull = np.linalg.solve(case.A[:, support].T @ case.A[:, support], TARGET[support])
-    np.testing.assert_allclose(of_b, case.A[:, support] @ pull, atol=1e-5)
-    np.testing.assert_allclose(of_mu, -pull @ np.sign(xs[-1][support]), atol=1e-5)
+    assert_second_derivative(loss)
 
 
-@pytest.mark.parametrize("factorize", [True, False])
-def test_unrolling_far_past_an_answer_of_zero_has_no_slope(factorize):
-    case, method = make("lasso"), admjax.Accelerated(factorize=factorize)
-    A, fidelity = np.float32(case.A), admjax.Squares(np.float32(1e3))
+def test_the_slope_on_a_raw_table_whatever_its_intercept():
+    rng = np.random.default_rng(0)
+    units = 10 ** rng.uniform(-1.5, 1.5, 12)
+    G = (rng.standard_normal((200, 12)) + rng.standard_normal((200, 1)) + 3) * units
+    b = G @ (rng.standard_normal(12) * (np.arange(12) < 6) / units) + rng.standard_normal(200)
+    A, weights = np.float32(np.c_[np.ones(200), G]), np.r_[0, np.ones(12)]
 
-    def last(b):
-        return admjax.unroll(A, b, admjax.L1(), fidelity, method, 600)[-1].sum()
+    def total(mu, b):
+        x = admjax.lasso(A, b, mu, weights=weights).x[1:]
+        return x.sum(), x
 
-    total, slope = jax.jit(jax.value_and_grad(last))(np.float32(case.b))
-    assert total.dtype == np.float32
-    assert total == 0
-    np.testing.assert_array_equal(slope, 0)
+    slope = jax.jit(jax.grad(total, has_aux=True))
+    for mu, intercept in itertools.product(np.float32([0.1, 30]), [0, 3000]):
+        found, x = slope(mu, np.float32(b + intercept))
+        C = (G - G.mean(0))[:, x != 0]
+        np.testing.assert_allclose(found, -np.linalg.solve(C.T @ C, np.sign(x[x != 0])).sum(), 0.01)
 
 
-def test_unrolling_is_differentiable_in_a_parameter_for_each_step():
-    case = make("basis_pursuit")
+def test_slopes_of_a_deblurred_picture_whatever_its_pedestal():
+    rng, (rows, columns) = np.random.default_rng(0), np.indices((48, 48))
+    clean = 1.0 * (np.hypot(rows - 20, columns - 26) < 14) + 0.5 * (columns > rows)
+    A = ops.Convolution(np.float32(np.outer([1, 2, 1], [1, 2, 1]) / 16), clean.shape)
+    b = np.asarray(A @ clean) + 0.1 * rng.standard_normal(clean.shape)
+
+    def error(mu, b, pedestal):
+        solution = admjax.solve(A, b + pedestal, admjax.TV(), admjax.Squares(mu))
+        return jnp.sum((solution.x - pedestal - np.float32(clean)) ** 2)
+
+    mu, b, zero = np.float32(0.02), np.float32(b), np.float32(0)
+    both = jax.jit(jax.value_and_grad(error)).lower(mu, b, zero).compile()
+    ahead, behind = (both(np.float32(mu * factor), b, zero)[0] for factor in (1.05, 0.95))
+    for pedestal in np.float32([0, 300]):
+        np.testing.assert_allclose(both(mu, b, pedestal)[1], (ahead - behind) / (0.1 * mu), 0.03)
+    assert both.memory_analysis().temp_size_in_bytes < 400 * b.nbytes
+
+
+def test_code_that_jax_cannot_differentiate_is_used_through_its_adjoint():
+    """The sparse factor, which begins with a stored zero, gets its gradient through a callback."""
+    case, calls = make("lasso"), []
+
+    def on_host(K):
+        result = jax.ShapeDtypeStruct(K.shape[:1], float)
+        return lambda x: jax.pure_callback(
+            lambda x: calls.append(1) or K @ np.asarray(x), result, x
+        )
+
+    F = ops.from_function(on_host(case.A), N, float, adjoint=on_host(case.A.T))
+    entries, places = (
+        np.r_[0, np.ones(N)],
+        np.c_[np.r_[0, :N], np.r_[np.argmax(case.b @ case.A), :N]],
+    )
 
     def loss(given):
-        method = admjax.DADM(**given)
-        xs = admjax.unroll(case.A, case.b, admjax.L1(), admjax.Exact(), method, 11)
-        return jnp.sum(xs**2)
+        A = F @ ops.as_operator(sparse.BCOO((given["entries"], places), shape=(N, N)))
+        return loss_of(admjax.lasso(A, case.b, given["mu"], **OPTIONS))
 
-    arguments = {"beta": np.linspace(0.3, 0.1, 11), "gamma": np.float64(1.2)}
-    assert_slopes(jax.jit(jax.value_and_grad(loss)), arguments)
-    with pytest.raises(ValueError, match="each of the 11 steps"):
-        loss({"beta": np.ones(4)})
+    both, arguments = jax.jit(jax.value_and_grad(loss)), {"entries": entries, "mu": np.float64(0.1)}
+    assert_slopes(both, arguments)
+    calls.clear()
+    assert both(arguments)[1]["entries"][0] != 0
+    assert len(calls) < 500
+
+
+def test_a_failed_solve_is_nan_to_a_loss_that_uses_it_and_nothing_to_others():
+    case = make("bpdn", shape=(12, 6))
+
+    def loss(given, used):
+        x = admjax.bpdn(**given, **OPTIONS).x
+        return jnp.sum(jnp.where(used[:, None], x, 0) ** 2)
+
+    good = {
+        "A": case.A,
+        "b": np.stack([case.b] * 3),
+        "delta": np.full(3, 0.5),
+        "weights": np.ones(6),
+    }
+    slopes, first = jax.jit(jax.grad(loss)), np.array([True, False, False])
+    right = slopes(good, first)
+    assert all(np.any(slope != 0) for slope in right.values())
+
+    mixed = good | {"b": good["b"] * [[1], [np.nan], [1]], "delta": np.array([0.5, 0.5, 1e-6])}
+    jax.tree.map(
+        functools.partial(np.testing.assert_allclose, atol=1e-9), slopes(mixed, first), right
+    )
+    for invalid_or_infeasible in 1, 2:
+        used = first | (np.arange(3) == invalid_or_infeasible)
+        found = slopes(mixed, used)
+        assert np.isnan(found["A"]).all()
+        np.testing.assert_array_equal(np.isnan(found["delta"]), used & ~first)
+
+    for shared in {"weights": np.r_[-1e-3, np.ones(5)]}, {"A": np.nan * case.A}:
+        assert np.isnan(slopes(good | shared, first)["weights"]).all()
+        assert not any(np.any(slope) for slope in slopes(good | shared, first & False).values())
+
+
+def test_forward_mode_where_the_support_cannot_follow_and_where_no_x_can():
+    """Another method's answer has the same derivatives."""
+    A = np.array([[1.0, 0.2], [1.0, -0.2], [0.0, 0.0]])
+
+    def slope(b, db):
+        solve = functools.partial(admjax.basis_pursuit, A, method=admjax.PADM(), tol=1e-9)
+        return jax.jvp(lambda b: solve(b).x, (b,), (db,))[1]
+
+    B, moves = (
+        np.array([[1.0, 1, 0], [1, 1, 0], [1, 1, 1]]),
+        np.array([[2.0, 2, 0], [1, 0, 0], [1, 1, 0]]),
+    )
+    slopes = jax.jit(jax.vmap(slope))(B, moves)
+    np.testing.assert_allclose(slopes, [[2, 0], [0.5, 0], [np.nan, np.nan]], atol=1e-6)
+
+
+def test_the_linear_solve_finishes_a_slow_system_and_owns_up_to_a_hopeless_one():
+    @jax.jit
+    def solve(values):
+        effort = backward.Effort(jnp.array(1e-8), jnp.int32(0))
+        maps = (lambda z: values * z), (lambda z: values.conj() * z)
+        return backward.solve_linear(*maps, jnp.ones_like(values), effort)
+
+    slow = 1 - np.cos(angles := np.geomspace(1, 1e-2, 300)) * np.exp(1j * angles)
+    np.testing.assert_allclose(solve(slow), 1 / slow, rtol=1e-6)
+    np.testing.assert_allclose(solve(np.r_[0, slow[1:]]), np.r_[0, 1 / slow[1:]], rtol=1e-6)
+    assert np.isnan(solve(np.geomspace(1, 1e-13, 300) + 0j)).all()

@@ -14,25 +14,30 @@ from tqdm import tqdm
 
 import admjax
 from admjax import operators as ops
-from benchmarks.sweep.check import KINDS, draw
+from benchmarks.sweep.check import KINDS, TOL, draw
 from benchmarks.sweep.trial import FIDELITIES, Kind, Trial
 from benchmarks.timing import table
 
 # The parameter moves by this share of itself, and b by as much of the residual.
 STEP = 1e-3
-# Away from a kink, the differences on the two sides agree to this.
+# Away from a kink, differences on either side and from a point nearby agree to this.
 SMOOTH = 1e-2
 RIGHT = 0.03
 # A kind whose problems are nearly all at kinks is left after so many draws for each one wanted.
-DRAWS = 4
+DRAWS = 3
 
 
 class Reference(NamedTuple):
-    """x moves by `dx` as b moves by `db`, and the parameter by itself."""
+    """x moves by `dx` as b moves by `db`, and the parameter by itself.
+
+    `clear` says that there is also no kink within `tol` of b, relative to its spread. A solve may
+    not be able to tell which side of a nearer one it is on.
+    """
 
     seed: int
     db: np.ndarray
     dx: np.ndarray
+    clear: bool
 
 
 class Result(NamedTuple):
@@ -40,39 +45,53 @@ class Result(NamedTuple):
 
     kind: Kind
     seed: int
+    clear: bool
     converged: bool
     forward: float
     reverse: float
 
 
 def reference(trial: Trial, seed: int) -> Reference | None:
-    """Central differences, or None at a kink, at x = 0, or if the solves are not tight."""
+    """Central differences, or None at a kink, if x is not unique, or if it does not move."""
     A, b, rng = trial.A, trial.b * np.float64(1), np.random.default_rng(seed)
     if isinstance(A, ops.Operator) and (A.factorized or not A.trusted):  # These hold 32 bits.
         A = ops.Identity(A.out_shape) @ ops.as_operator(trial.matrix) @ ops.Identity(A.in_shape)
 
-    def solve(t: float, db: Any, init: Any = None) -> admjax.Solution:
+    def solve(t: float, db: Any, init: Any = None) -> np.ndarray:
         fidelity = FIDELITIES[trial.model](trial.parameter * (1 + t))
-        return admjax.solve(A, b + t * db, trial.regularizer, fidelity, tol=1e-11, init=init)
+        sol = admjax.solve(A, b + db, trial.regularizer, fidelity, tol=1e-11, init=init)
+        return np.asarray(sol.x) * (1 if sol.gap < 1e-8 else np.nan)
 
-    middle = solve(0, 0)
-    x = np.asarray(middle.x)
-    residual = np.linalg.norm(b.ravel() - trial.matrix @ x.ravel())
-    size = residual if trial.model in ("lasso", "bpdn") else np.linalg.norm(b - b.mean())
-    db = rng.standard_normal(b.shape).astype(trial.b.dtype)
-    db *= size / np.linalg.norm(db)
-    ends = [solve(t, db * np.float64(1), middle) for t in (STEP, -STEP)]
-    ahead, behind = np.asarray(ends[0].x) - x, x - np.asarray(ends[1].x)
-    tight = all(sol.gap < 1e-8 for sol in (middle, *ends))
-    smooth = np.linalg.norm(ahead - behind) < SMOOTH * np.linalg.norm(ahead)
-    return Reference(seed, db, (ahead + behind) / (2 * STEP)) if tight and smooth else None
+    def difference(t: float, db: np.ndarray) -> np.ndarray | None:
+        ahead, behind = solve(t, db, x) - x, x - solve(-t, -db, x)
+        if not np.linalg.norm(ahead - behind) < SMOOTH * np.linalg.norm(ahead):
+            return None
+        aside = rng.permutation(db.ravel()).reshape(db.shape)
+        again = solve(t, aside + db, x * rng.normal(1, 1, x.shape)) - solve(0, aside, x)
+        return (
+            (ahead + behind) / 2
+            if np.linalg.norm(ahead - again) < SMOOTH * np.linalg.norm(ahead)
+            else None
+        )
+
+    if np.isnan(x := solve(0, 0)).any():
+        return None
+    spread, residual = np.linalg.norm(b - b.mean()), b.ravel() - trial.matrix @ x.ravel()
+    size = np.linalg.norm(residual) if trial.model in ("lasso", "bpdn") else spread
+    db = rng.standard_normal(b.shape)
+    db /= np.linalg.norm(db)
+    if (dx := difference(STEP, STEP * size * db)) is None:
+        return None
+    clear = STEP * size >= TOL[32] * spread or difference(0, TOL[32] * spread * db) is not None
+    return Reference(seed, (size * db).astype(trial.b.dtype), dx / STEP, clear)
 
 
-def references(seeds: range, kind: Kind) -> Iterator[Reference]:
-    """As many problems of this kind as there are `seeds`, if the draws allow."""
-    draws = range(seeds.start, seeds.start + DRAWS * len(seeds))
-    found = (reference(draw(kind, seed)[0], seed) for seed in draws)
-    return itertools.islice(filter(None, found), len(seeds))
+def references(count: int, kind: Kind) -> Iterator[Reference]:
+    """Draw problems of this kind until `count` are clear of kinks, if the draws allow."""
+    for seed in range(DRAWS * count):
+        if count and (found := reference(draw(kind, seed)[0], seed)):
+            count -= found.clear
+            yield found
 
 
 @functools.partial(jax.jit, static_argnums=0)
@@ -102,14 +121,14 @@ def check(kind: Kind, right: Reference) -> Result:
     slope, size = np.sum(c * right.dx).real, np.linalg.norm(right.dx)
     miss = abs(np.sum(of_b * right.db).real + of_parameter * parameter - slope)
     errors = np.linalg.norm(dx - right.dx) / size, miss / max(abs(slope), size)
-    return Result(kind, right.seed, bool(converged), *map(float, errors))
+    return Result(kind, right.seed, right.clear, bool(converged), *map(float, errors))
 
 
-def check_all(seeds: range, kind: Kind) -> list[Result]:
+def check_all(count: int, kind: Kind) -> list[Result]:
     """Check problems of one kind, in a process that may be new."""
     jax.config.update("jax_enable_x64", True)
     with warnings.catch_warnings(action="ignore", category=admjax.ConvergenceWarning):
-        results = [check(kind, right) for right in references(seeds, kind)]
+        results = [check(kind, right) for right in references(count, kind)]
     jax.clear_caches()
     return results
 
@@ -125,9 +144,14 @@ def report(results: list[Result]) -> None:
     table(("family", "problems", "converged", "forward right", "reverse right", "NaN"), rows)
 
 
-def main(seeds: range = range(24)) -> None:
-    """Check every kind of problem."""
+def main(count: int = 27) -> None:
+    """Check every kind: the problems that are clear of kinks, then those with one within `tol`."""
     kinds = [kind for kind in KINDS if kind.bits == 32]
     with ProcessPoolExecutor(mp_context=multiprocessing.get_context("spawn")) as pool:
-        each = pool.map(functools.partial(check_all, seeds), kinds)
-        report([*itertools.chain(*tqdm(each, total=len(kinds), disable=None))])
+        each = pool.map(functools.partial(check_all, count), kinds)
+        results = [*itertools.chain(*tqdm(each, total=len(kinds), disable=None))]
+    for result in results:
+        if result.converged and not np.max([result.forward, result.reverse]) <= RIGHT:
+            print(result)
+    for clear in True, False:
+        report([result for result in results if result.clear == clear])

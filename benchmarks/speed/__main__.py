@@ -19,7 +19,6 @@ RACES = {
     "iteration": costs.iteration,
     "transforms": costs.transforms,
     "stragglers": costs.stragglers,
-    "gradients": costs.gradients,
 }
 PACKAGES = "jax", "scipy", "numba", "spgl1", "scikit-learn", "celer", "skglm"
 

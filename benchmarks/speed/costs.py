@@ -1,4 +1,4 @@
-"""What the parts cost: an iteration, a transform, a straggler and a gradient."""
+"""What the parts cost: an iteration, a transform and a straggler."""
 
 import functools
 import warnings
@@ -84,28 +84,3 @@ def stragglers() -> None:
         slower = float(counts[-1] / np.median(counts))
         rows.append((finish, slower, *times, times[2] / (times[0] + times[1])))
     table(("finish", "× iterations", "easy s", "hard s", "together s", "ratio"), rows)
-
-
-def gradients() -> None:
-    """A solve with its implicit gradient in b, against the solve alone."""
-    A, _, noisy = problems(250, 500, 64)
-    problem = hadamard.problem(0.2, 0.1, 1e-3, 0)
-    fast = ops.partial_wht(problem.x.size, problem.rows, problem.perm)
-    cases = {
-        "lasso, 250×500": (admjax.lasso, A, noisy[0], 0.03),
-        "lasso, batch of 64": (admjax.lasso, A, noisy, 0.03),
-        "lasso, n = 8192": (admjax.lasso, fast, problem.b, 3e-3),
-        "BPδ, n = 8192": (admjax.bpdn, fast, problem.b, np.linalg.norm(problem.noise)),
-    }
-    rows = []
-    for name, (solver, *data) in cases.items():
-
-        def loss(A: Any, b: Any, parameter: Any, solver: Any = solver) -> jax.Array:
-            return jnp.sum(jnp.cos(solver(A, b, parameter).x - 1))
-
-        functions = jax.jit(loss), jax.jit(jax.value_and_grad(loss, (1, 2)))
-        alone, both = side_by_side(
-            *(functools.partial(f, *jax.device_put(data)) for f in functions)
-        )
-        rows.append((name, 1e3 * alone, 1e3 * both, both / alone))
-    table(("problem", "solve ms", "with gradient ms", "ratio"), rows)

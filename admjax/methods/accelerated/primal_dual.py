@@ -25,8 +25,10 @@ SAFETY = 0.99
 RANGE_EXPONENT = 0.5
 # A step of this share of the typical threshold measures a slope, and is still clear of rounding.
 PROBE = 1e-3
-# Once the edges of a picture are found, this share of the penalty on W @ x converges faster.
-SETTLED = 0.25
+# For a derivative, the best penalty on W @ x was about this share of its norm's mean curvature, on
+# pictures that were noisy, blurred and undersampled. A solve ends within `SWING` times of it.
+CURVATURE_SHARE = 0.5
+SWING = 30.0
 
 
 @pytree
@@ -118,11 +120,13 @@ def init(problem: Problem, start: Start | None) -> State:
 def resume(problem: Problem, answer: Start, tuned: Array | None) -> State:
     """The state at which `answer` is a fixed point, with these `penalties` or the first."""
     state = init(problem, answer)
-    tuned = penalties(state) if tuned is None else tuned
-    rho, stiffness = tuned[:-1], tuned[-1]
-    if problem.transform is not None:
-        rho, stiffness = rho.at[1].multiply(SETTLED), SETTLED * stiffness
-    return replace(state, rho=rho, stiffness=stiffness)
+    rho, W, v = state.rho if tuned is None else tuned, problem.transform, answer.v
+    if W is not None and v is not None:
+        # The solve's own penalty swings as edges come and go. Here they stay put.
+        steady = ratio(CURVATURE_SHARE * inner(v, v), jnp.abs(inner(v, W.apply(answer.x))), rho[1])
+        rho = rho.at[1].set(jnp.clip(steady, rho[1] / SWING, rho[1] * SWING))
+    sizes = jnp.stack([jnp.mean(bound) for bound in _split(problem).metric.bounds])
+    return replace(state, rho=rho, stiffness=jnp.sum(rho * sizes))
 
 
 def _mean_threshold(h: Convex, x: Array) -> Array:
@@ -214,7 +218,7 @@ def weights(state: State) -> list[Array]:
 
 def penalties(state: State) -> Array:
     """What `rebalance` tunes."""
-    return jnp.append(state.rho, state.stiffness)
+    return state.rho
 
 
 def rebalance(problem: Problem, state: State) -> State:
