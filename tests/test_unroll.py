@@ -71,11 +71,11 @@ def network(A, b):
     [
         (unrolled(admjax.Ball(2.0)), (5, 4), False),
         (unrolled(admjax.Absolute(0.5)), (3, 6), False),
-        (network, (5, 4), True),
+        (network, (10, 8), True),
     ],
 )
 def test_a_factorisation_has_a_second_derivative(steps, shape, is_complex):
     rng = np.random.default_rng(0)
     (A, D, E), x = noise(rng, (3, *shape), is_complex), noise(rng, shape[1], is_complex)
-    b = A @ (4 * x) + 0.1 * noise(rng, len(A))
+    b = A @ (x + 8 * np.eye(len(x))[0]) + 0.1 * noise(rng, len(A))
     assert_second_derivative(lambda s, t: jnp.sum(jnp.abs(steps(A + s * D + t * E, b)) ** 2))

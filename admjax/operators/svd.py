@@ -11,8 +11,8 @@ import jax.numpy as jnp
 from jax import Array
 
 from admjax._control import vary, varying_axes, when
-from admjax._derivatives import linear_solve
-from admjax._numerics import epsilon, matmul, noise, norms, ratio, real_product
+from admjax._derivatives import implicit, linear_solve
+from admjax._numerics import epsilon, inner, matmul, noise, norms, ratio, real_product, root
 from admjax._precision import promoting
 
 # Past this, the cubic cost of factorising outweighs the iterations that it saves.
@@ -115,6 +115,25 @@ def _adjoint(X: Array) -> Array:
 def solve_gram(gram: Callable[[Array], Array], diagonal: Array, r: Array) -> Array:
     """Solve gram(y) = r, for a Hermitian map that is now `diagonal`, with exact derivatives."""
     return linear_solve(gram, vary(r, varying_axes(diagonal)), lambda r: r * ratio(1, diagonal))
+
+
+def norm(B: Array, values: Array) -> Array:
+    """The largest singular value of B, with exact derivatives, where BB* is now diag(`values`)."""
+    values = jax.lax.stop_gradient(values)
+    first = jax.nn.one_hot(jnp.argmax(values), len(values), dtype=B.dtype)
+    return root(_rayleigh(B, implicit(_eigenvector_move, (B, values), first)))
+
+
+def _rayleigh(B: Array, u: Array) -> Array:
+    image = matmul(u.conj(), B)
+    return inner(image, image) / inner(u, u)
+
+
+def _eigenvector_move(given: tuple[Array, Array], u: Array) -> Array:
+    B, values = given
+    gaps = jnp.max(values) - values
+    gaps = jnp.where(gaps > _rounding(B) * jnp.max(values), gaps, 0)  # A tie has no derivative.
+    return ratio(matmul(B, matmul(u.conj(), B).conj()) - _rayleigh(B, u) * u, gaps)
 
 
 @jax.custom_jvp

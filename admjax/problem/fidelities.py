@@ -152,7 +152,7 @@ class Ball(Fidelity):
         # y = t·r/(1 + t·curvature), for the t at which the residual y/t has norm delta.
         energy = real_product(r, r)
         room = self.delta**2 - outside**2 - jnp.sum(jnp.where(curvature > 0, 0, energy))
-        shares = jnp.where(curvature > 0, energy, 0) / jnp.where(room > 0, room, jnp.inf)
+        shares = ratio(jnp.where(curvature > 0, energy, 0), jnp.maximum(room, 0))
         t = _unit_norm_root(shares, curvature)
         return r * jnp.where(room > 0, t / (1 + t * curvature), ratio(1, curvature)), t
 

@@ -38,6 +38,14 @@ class Scaling:
     calls: int = static(default=0)
     unrolled: bool = static(default=False)
 
+    def for_unrolling(self) -> "Scaling":
+        """The same, for steps that are differentiated. A factorisation's `norm` becomes exact."""
+        if self.spectrum is None or not self.spectrum.rotation.stored:
+            return replace(self, unrolled=True)
+        return replace(
+            self, unrolled=True, norm=svd.norm(self.spectrum.rotated.matrix(), self.spectrum.values)
+        )
+
     def scale(self, A: Operator) -> Operator:
         """Return the scaled operator."""
         A = A if self.columns is None else A @ Diagonal(self.columns)

@@ -35,10 +35,9 @@ TOLERANCE_RANGE = 1e-3, 1e-2
 FLOOR = 20
 # After this many steps, and twice those of the solve, a residual within the tolerance will do.
 PATIENCE = 256
-# The most steps of either kind, and of conjugate gradients that only improve a good answer.
+# The most steps of either kind.
 MAX_STEPS = 10_000
-POLISHING_STEPS = 2000
-# Exact arithmetic would need one such step an unknown. Rounding delays hard systems this much.
+# Exact conjugate gradients would need one step an unknown. Rounding delays them this much.
 STEPS_PER_UNKNOWN = 40
 
 
@@ -94,8 +93,8 @@ def solve_linear(apply: Map, adjoint: Map, r: Array, effort: Effort) -> Array:
     found = _iterate(apply, r, aim, tolerance, PATIENCE + 2 * effort.iterations)
 
     good = found.residual <= tolerance
-    steps = jnp.where(good, small * (found.residual > found.aim) * POLISHING_STEPS, MAX_STEPS)
-    steps = jnp.minimum(steps, min(STEPS_PER_UNKNOWN * r.size, MAX_STEPS))
+    enough = found.residual <= found.aim if small else good
+    steps = jnp.where(enough, 0, min(STEPS_PER_UNKNOWN * r.size, MAX_STEPS))
     fit = cgls(apply, adjoint, r, found.aim, steps, floor)
     # Its residual is a recurrence, which drifts from the true one by the rounding of z.
     residual = fit.residual + epsilon(r) * norm(fit.u)

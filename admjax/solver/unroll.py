@@ -72,7 +72,7 @@ def _scan(problem: Problem, method: Method, num_steps: int, checkpoint: bool) ->
     schedule = jax.tree.map(in_blocks, method)
     first = jax.tree.map(lambda parameter: parameter[0, 0], schedule)
     shared = driver.prepare(by_adjoints(problem), first)
-    shared = replace(shared, scaling=replace(shared.scaling, unrolled=True))
+    shared = replace(shared, scaling=shared.scaling.for_unrolling())
 
     def iterates(one: Problem, _: None) -> Array:
         def step(before: Any, method: Method) -> tuple[Any, Any]:

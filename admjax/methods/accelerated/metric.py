@@ -24,19 +24,26 @@ CLEARANCE = 100
 class Metric:
     """The bounds, one a term, as eigenvalues in one orthonormal `basis`, or as scalars without it.
 
-    With `rows`, the first bound is rows* · rows instead, and its entry is diag(rows · rows*).
+    With `rows`, the first bound is rows* · rows instead, and its entry is diag(rows · rows*), of
+    which `top` is the largest.
     `fourier` says that the basis is the DFT, or its first half if x is real.
     """
 
     bounds: list[Array]
     basis: Operator | None = None
     rows: Operator | None = None
+    top: Array | None = None
     fourier: bool = static(default=False)
 
     @property
     def is_scalar(self) -> bool:
         """Whether M is a multiple of the identity."""
         return self.basis is None and self.rows is None
+
+    def sizes(self) -> Array:
+        """The largest eigenvalue of each bound."""
+        first = jnp.max(self.bounds[0]) if self.top is None else self.top
+        return jnp.stack([first, *map(jnp.max, self.bounds[1:])])
 
     def total(self, rho: Array) -> Array:
         """The eigenvalues of M, without `rows`."""
@@ -89,7 +96,7 @@ def choose_metric(problem: Problem) -> Metric:
     if of_A is not None:
         return _diagonal([of_A.values, *bounds[1:]], of_A, b)
     if (spectrum := scaling.spectrum) is not None and spectrum.values.ndim:
-        return Metric([spectrum.values, *bounds[1:]], rows=spectrum.rotated)
+        return Metric([spectrum.values, *bounds[1:]], rows=spectrum.rotated, top=bounds[0])
     return Metric(bounds)
 
 

@@ -94,7 +94,7 @@ def init(problem: Problem, start: Start | None) -> State:
     x = Atb * ratio(1, inner(image, image))
 
     # Every term starts with an equal share of M, of the size that suits the regularizer.
-    sizes = jnp.stack([jnp.max(bound) for bound in metric.bounds])
+    sizes = metric.sizes()
     if problem.transform is None:
         share = 1 / _mean_threshold(problem.direct(), x)
     else:
@@ -225,7 +225,7 @@ def rebalance(problem: Problem, state: State) -> State:
     """Move each ρᵢ towards ‖Δλᵢ‖ over the length of Δx in that term's bound."""
     metric, u, force = _split(problem).metric, state.u, state.force
     dx, *moves = (now - then for now, then in zip(u, state.anchor, strict=True))
-    lengths, sizes = metric.lengths(dx), jnp.stack([jnp.max(bound) for bound in metric.bounds])
+    lengths, sizes = metric.lengths(dx), metric.sizes()
     duals = jnp.stack([blurred(norm(a), norm(b)) for a, b in zip(moves, u[1:], strict=True)])
     if force is not None:
         # While λ swings outside the dual ball, its moves grow with ρ, and must not raise it more.
