@@ -1,6 +1,7 @@
 """Derivatives, of every order, of things that are defined by an equation or by a linear map."""
 
 import functools
+import itertools
 from collections.abc import Callable, Sequence
 from typing import Any, TypeVar
 
@@ -8,9 +9,8 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 from jax.custom_derivatives import SymbolicZero, zero_from_primal
-from jax.flatten_util import ravel_pytree
 
-from admjax._control import vary, varying_axes
+from admjax._control import uniform, vary, varying_axes
 from admjax._precision import promoting
 
 T = TypeVar("T")
@@ -66,58 +66,73 @@ def _implicit(move: Any, solve: Any, given: Any, z: Any) -> Any:
 def _(move: Any, solve: Any, primals: tuple[Any, Any], tangents: tuple[Any, Any]) -> Any:
     given, z = primals[0], _implicit(move, solve, *primals)  # So that higher derivatives follow.
     rhs = push(lambda given: move(given, z), given, moving(tangents[0]))
-    _, slope = jax.linearize(lambda z: jax.tree.map(jnp.negative, move(given, z)), z)
 
-    def inverse(transposed: bool, r: Any) -> Any:
-        return r if solve is None else solve(given, z, r, transposed)
+    def slope(at: tuple[Any, Any], dz: Any) -> Any:
+        return jax.tree.map(jnp.negative, jax.jvp(functools.partial(move, at[0]), at[1:], (dz,))[1])
+
+    def inverse(transposed: bool, at: tuple[Any, Any], r: Any) -> Any:
+        return r if solve is None else solve(*at, r, transposed)
 
     solves = (functools.partial(inverse, transposed) for transposed in (False, True))
-    return z, linear_solve(slope, vary(rhs, varying_axes(z)), *solves)
+    return z, linear_solve(slope, (given, z), rhs, *solves)
 
 
 def ravel(tree: Any) -> tuple[Array, Callable[[Array], Any]]:
     """Return one array that holds `tree`, and the way back. An array stays as it is."""
-    return (tree, lambda array: array) if isinstance(tree, Array) else ravel_pytree(tree)
+    if isinstance(tree, Array):
+        return tree, lambda array: array
+    leaves, structure = jax.tree.flatten(tree)
+    spans = list(itertools.pairwise([0, *itertools.accumulate(leaf.size for leaf in leaves)]))
+
+    def unravel(vector: Array) -> Any:
+        # `ravel_pytree` splits, which JAX 0.7 cannot transpose under `shard_map`.
+        parts = (
+            vector[a:b].reshape(leaf.shape) for leaf, (a, b) in zip(leaves, spans, strict=True)
+        )
+        return jax.tree.unflatten(structure, parts)
+
+    return jnp.concatenate([leaf.ravel() for leaf in leaves]), unravel
 
 
 def linear_solve(
-    matvec: Callable[[T], T],
+    matvec: Callable[[P, T], T],
+    given: P,
     rhs: T,
-    solve: Callable[[T], T],
-    transpose_solve: Callable[[T], T] | None = None,
+    solve: Callable[[P, T], T],
+    transpose_solve: Callable[[P, T], T] | None = None,
 ) -> T:
     """`lax.custom_linear_solve`. Without a `transpose_solve`, `matvec` must be self-adjoint.
 
-    JAX cannot transpose one whose `rhs` has a constant leaf, so it is given a single array.
+    JAX cannot transpose one whose `rhs` has a constant leaf, so it is given a single array. And
+    under `shard_map` all that the functions close over must vary alike. So they take their arrays
+    from `given`, and a `jit` keeps their constants.
     """
+    given, rhs = uniform((given, rhs))
     vector, unravel = ravel(rhs)
 
-    def flat(f: Callable[[T], T]) -> Callable[..., Array]:
-        return lambda *arguments: ravel(f(unravel(arguments[-1])))[0]
+    def flat(f: Callable[[P, T], T]) -> Callable[..., Array]:
+        inner = jax.jit(lambda given, v: ravel(f(given, unravel(v)))[0])
+        return lambda *arguments: inner(given, arguments[-1])
 
+    product, inverse = flat(matvec), flat(solve)
     if transpose_solve is not None:
-        solves = flat(solve), flat(transpose_solve)
-        return unravel(jax.lax.custom_linear_solve(flat(matvec), vector, *solves))
+        return unravel(jax.lax.custom_linear_solve(product, vector, inverse, flat(transpose_solve)))
     # JAX transposes without conjugating, so it is the conjugate of the map that is symmetric.
-    symmetric = (
-        (lambda v: flat(matvec)(v).conj()),
-        vector.conj(),
-        lambda _, v: flat(solve)(v.conj()),
-    )
-    return unravel(jax.lax.custom_linear_solve(*symmetric, symmetric=True))
+    conjugate = lambda v: product(v).conj(), vector.conj(), lambda _, v: inverse(v.conj())
+    return unravel(jax.lax.custom_linear_solve(*conjugate, symmetric=True))
 
 
-def self_adjoint(apply: Callable[[T], T], x: T) -> T:
-    """Return `apply(x)`, for a self-adjoint linear map S, which JAX takes as its own derivative.
+def self_adjoint(apply: Callable[[P, T], T], given: P, x: T) -> T:
+    """Return `apply(given, x)`, a self-adjoint map S of x, which JAX takes as its own derivative.
 
-    So JAX need not be able to differentiate or transpose S, except in what it closes over. A linear
-    solve is the one public way to say that under `vmap`, and S is a block of [[0, I], [I, −S]]⁻¹.
+    So JAX need not be able to differentiate or transpose S, except in `given`. A linear solve is
+    the one public way to say that under `vmap`, and S is a block of [[0, I], [I, −S]]⁻¹.
     """
 
-    def system(pair: tuple[T, T]) -> tuple[T, T]:
-        return pair[1], jax.tree.map(jnp.subtract, pair[0], apply(pair[1]))
+    def system(given: P, pair: tuple[T, T]) -> tuple[T, T]:
+        return pair[1], jax.tree.map(jnp.subtract, pair[0], apply(given, pair[1]))
 
-    def inverse(pair: tuple[T, T]) -> tuple[T, T]:
-        return jax.tree.map(jnp.add, pair[1], apply(pair[0])), pair[0]
+    def inverse(given: P, pair: tuple[T, T]) -> tuple[T, T]:
+        return jax.tree.map(jnp.add, pair[1], apply(given, pair[0])), pair[0]
 
-    return linear_solve(system, (x, jax.tree.map(jnp.zeros_like, x)), inverse)[0]
+    return linear_solve(system, given, (x, jax.tree.map(jnp.zeros_like, x)), inverse)[0]

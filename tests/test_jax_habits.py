@@ -35,16 +35,17 @@ def test_an_exported_solver_returns_a_solution():
     assert_optimal(CASE, program.call(A, CASE.b))
 
 
-def test_a_function_is_solved_with_under_shard_map():
+def test_a_function_is_solved_with_and_differentiated_under_shard_map():
     A = ops.from_function(lambda x: -jnp.flip(x), 8, float, orthonormal_rows=True)
     mesh, b = jax.sharding.Mesh(jax.devices()[:1], "i"), np.arange(1.0, 9)
 
     @jax.jit
     @jax.shard_map(mesh=mesh, in_specs=jax.P("i"), out_specs=jax.P("i"))
     def solve(b):
-        return admjax.lasso(A, b, 0.5, method=NO_FINISH).x
+        x, pull_back = jax.vjp(lambda b: admjax.lasso(A, b, 0.5, method=NO_FINISH).x, b)
+        return x, *pull_back(x)
 
-    np.testing.assert_allclose(solve(b), 0.5 - b[::-1], atol=1e-4)
+    np.testing.assert_allclose(solve(b), [0.5 - b[::-1], b - 0.5], atol=1e-4)
 
 
 COMPLEX = make("lasso", is_complex=True).A

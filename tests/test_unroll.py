@@ -78,4 +78,4 @@ def test_a_factorisation_has_a_second_derivative(steps, shape, is_complex):
     rng = np.random.default_rng(0)
     (A, D, E), x = noise(rng, (3, *shape), is_complex), noise(rng, shape[1], is_complex)
     b = A @ (x + 8 * np.eye(len(x))[0]) + 0.1 * noise(rng, len(A))
-    assert_second_derivative(lambda s, t: jnp.sum(jnp.abs(steps(A + s * D + t * E, b)) ** 2))
+    assert_second_derivative(lambda s, t: jnp.sum(steps(A + s * D + t * E, b) ** 2).real)

@@ -9,8 +9,8 @@ from admjax._numerics import inner, ratio
 from admjax._precision import inexact_dtype
 from admjax._pytree import pytree
 from admjax.operators import Identity, Operator
+from admjax.operators.differentiable import solve_damped
 from admjax.operators.norm import estimate_norm
-from admjax.operators.svd import solve_gram
 
 
 @pytree
@@ -29,9 +29,7 @@ class Spectral:
 
     def apply(self, r: Array, penalty: Array, unit: Array) -> Array:
         """Return (1 + penalty) B* (B B* + penalty·unit)⁻¹ r. The factor keeps its size steady."""
-        B, ridge = self.B, penalty * unit
-        y = solve_gram(lambda y: B.apply(B.adjoint(y)) + ridge * y, self.values + ridge, r)
-        return B.adjoint((1 + penalty) * y)
+        return self.B.adjoint((1 + penalty) * solve_damped(self.B, self.values, penalty * unit, r))
 
 
 @pytree

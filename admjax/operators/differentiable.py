@@ -1,4 +1,4 @@
-"""Differentiate a user's operator through its adjoint, whatever code it runs."""
+"""Exact derivatives through operators: by a user's adjoint, and by a factorisation's spectrum."""
 
 from typing import Any, TypeVar
 
@@ -6,13 +6,29 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from admjax._control import vary, varying_axes
-from admjax._derivatives import self_adjoint
+from admjax._derivatives import linear_solve, self_adjoint
+from admjax._numerics import ratio
 from admjax._precision import inexact_dtype
 from admjax._pytree import pytree
 from admjax.operators.base import Operator
 
 T = TypeVar("T")
+
+
+def solve_damped(B: Operator, values: Array, ridge: Array, r: Array) -> Array:
+    """Return (BB* + ridge)⁻¹ r, where BB* is diag(`values`).
+
+    It does not stay diagonal as B changes, so dividing alone would have the wrong derivative.
+    """
+
+    def product(given: tuple[Operator, Array, Array], y: Array) -> Array:
+        B, _, ridge = given
+        return B.apply(B.adjoint(y)) + ridge * y
+
+    def divide(given: tuple[Operator, Array, Array], r: Array) -> Array:
+        return r * ratio(1, given[1] + given[2])
+
+    return linear_solve(product, (B, values, ridge), r, divide)
 
 
 def by_adjoints(tree: T) -> T:
@@ -54,6 +70,8 @@ class ByAdjoint(Operator):
 
     def _both(self, x: Array, y: Array) -> tuple[Array, Array]:
         """(A*y, Ax), which is self-adjoint. The compiler drops the product that is not used."""
-        A, dtype = self.inner, inexact_dtype(x.dtype, self.is_complex or jnp.iscomplexobj(x))
-        pair = vary((x.astype(dtype), y.astype(dtype)), varying_axes(A))
-        return self_adjoint(lambda pair: (A.adjoint(pair[1]), A.apply(pair[0])), pair)
+        dtype = inexact_dtype(x.dtype, self.is_complex or jnp.iscomplexobj(x))
+        pair = x.astype(dtype), y.astype(dtype)
+        return self_adjoint(
+            lambda A, pair: (A.adjoint(pair[1]), A.apply(pair[0])), self.inner, pair
+        )

@@ -4,13 +4,11 @@ Products with the matrix are all that touch its long side, so it may be sharded 
 and a well-conditioned one costs about a third of a direct decomposition.
 """
 
-from collections.abc import Callable
-
 import jax
 import jax.numpy as jnp
 from jax import Array
 
-from admjax._control import vary, varying_axes, when
+from admjax._control import when
 from admjax._derivatives import implicit, linear_solve
 from admjax._numerics import epsilon, inner, matmul, noise, norms, ratio, real_product, root
 from admjax._precision import promoting
@@ -36,7 +34,7 @@ def decompose(matrix: Array, quick: bool = False) -> tuple[Array, Array, Array]:
 
     Singular values at the level of rounding become exactly zero. Singular vectors have no
     derivative where values repeat, so Q only follows the range, B is Q @ matrix, and Σ² is the
-    diagonal of BB*. That does not stay diagonal: divide by it with `solve_gram`.
+    diagonal of BB*. That does not stay diagonal: divide by it with `solve_damped`.
 
     With `quick`, a wide matrix gets one pass, which is enough if its values are `resolved`.
     """
@@ -112,11 +110,6 @@ def _adjoint(X: Array) -> Array:
     return X.conj().T
 
 
-def solve_gram(gram: Callable[[Array], Array], diagonal: Array, r: Array) -> Array:
-    """Solve gram(y) = r, for a Hermitian map that is now `diagonal`, with exact derivatives."""
-    return linear_solve(gram, vary(r, varying_axes(diagonal)), lambda r: r * ratio(1, diagonal))
-
-
 def norm(B: Array, values: Array) -> Array:
     """The largest singular value of B, with exact derivatives, where BB* is now diag(`values`)."""
     values = jax.lax.stop_gradient(values)
@@ -149,9 +142,10 @@ def _(primals: tuple[Array, ...], tangents: tuple[Array, ...]) -> tuple[tuple, t
     change = tangents[0]
     dB = matmul(Q, change)
     turn = matmul(B, _adjoint(change))
-    turn = solve_gram(
-        lambda Y: matmul(B, matmul(_adjoint(B), Y)),
-        values[:, None],
+    turn = linear_solve(
+        lambda given, Y: matmul(given[0], matmul(_adjoint(given[0]), Y)),
+        (B, values),
         turn - matmul(matmul(turn, _adjoint(Q)), Q),
+        lambda given, Y: ratio(Y, given[1][:, None]),
     )
     return (Q, B, values), (turn, dB, 2 * jnp.sum(real_product(B, dB), 1))

@@ -68,7 +68,7 @@ def fit_offset(problem: Problem) -> tuple[Array, Array]:
 
     def project(u: Array) -> Array:
         u = restrict(u.real, u) if problem.real else u
-        return scale * (u if W is None else jnp.full_like(u, jnp.mean(u)))
+        return scale * (u if W is None else jnp.broadcast_to(jnp.mean(u), u.shape))
 
     steps, accuracy = FIT_STEPS if W is None else 1, epsilon(b) * norm(b)
     apply, adjoint = (lambda u: A.apply(project(u))), (lambda r: project(A.adjoint(r)))

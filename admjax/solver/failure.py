@@ -10,7 +10,6 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from admjax._control import uniform
 from admjax._derivatives import linear_solve
 from admjax._numerics import nan_where
 from admjax._pytree import replace, select
@@ -49,6 +48,10 @@ def nan_if_used(failed: Array, move: Array, inputs: Array) -> Array:
     is not linear, so it is given as the solves of an identity, which JAX does not look into.
     """
     failed, inputs = (jnp.expand_dims(a, range(a.ndim, move.ndim)) for a in (failed, inputs))
-    failed, move = uniform((failed, move + jnp.where(failed, inputs, 0).astype(move.dtype)))
-    solves = (lambda t: nan_where(failed, t)), (lambda c: nan_where(failed & (c != 0), c))
-    return linear_solve(lambda t: t, move, *solves)
+    return linear_solve(
+        lambda _, t: t,
+        failed,
+        move + jnp.where(failed, inputs, 0).astype(move.dtype),
+        nan_where,
+        lambda failed, cotangent: nan_where(failed & (cotangent != 0), cotangent),
+    )

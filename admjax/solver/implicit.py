@@ -69,9 +69,8 @@ def tangents(
             return _fixed_point(there, solved, tol) | {"objective": objective}
 
         if not batch:
-            found = member(
-                [Members(p.b, p.fidelity, None) for p in (problem, moved)], solved, failed
-            )
+            alone = [Members(p.b, p.fidelity, None) for p in (problem, moved)]
+            found = member(alone, solved, failed)
         else:
             flat = jax.tree.map(lambda a: jax.lax.collapse(a, 0, len(batch)), (solved, failed))
             found = jax.vmap(member)([members(p, None) for p in (problem, moved)], *flat)
@@ -101,6 +100,5 @@ def _lagrangian(solved: Problem, moved: Problem, solution: Solution) -> Array:
     total += moved.fidelity.charge(solved.b - solved.A.apply(x), y)
     if solved.transform is None or moved.transform is None or moved.analysis is None:
         return total
-    return (
-        total + moved.analysis.value(solved.transform.apply(x)) + inner(v, moved.transform.apply(x))
-    )
+    total += moved.analysis.value(solved.transform.apply(x))
+    return total + inner(v, moved.transform.apply(x))

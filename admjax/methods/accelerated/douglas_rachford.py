@@ -15,7 +15,7 @@ from admjax.methods.accelerated.penalty import blurred, rebalanced, typical_thre
 from admjax.methods.base import Costs
 from admjax.operators import Identity, Operator
 from admjax.operators.base import RowSpectrum
-from admjax.operators.svd import solve_gram
+from admjax.operators.differentiable import solve_damped
 from admjax.problem.fidelities import Fidelity
 from admjax.problem.model import Point, Problem, Start
 from admjax.problem.scaling import over, times
@@ -62,10 +62,7 @@ def init(problem: Problem, start: Start | None) -> State:
 
     # Undamped, noise in b along a tiny singular value would set the scale of everything.
     values, (B, _) = _spectrum(problem).values, _unpermuted(problem)
-    ridge = RIDGE * jnp.mean(values)
-    u = restrict(
-        B.adjoint(solve_gram(lambda y: B.apply(B.adjoint(y)) + ridge * y, values + ridge, c)), x
-    )
+    u = restrict(B.adjoint(solve_damped(B, values, RIDGE * jnp.mean(values), c)), x)
     beta = FIRST_PENALTY * typical_threshold(h, u)
     if start is not None:
         if start.penalty is not None:

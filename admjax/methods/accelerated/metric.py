@@ -11,8 +11,8 @@ from admjax._precision import like
 from admjax._pytree import pytree, static
 from admjax.operators import Operator
 from admjax.operators.base import ColumnSpectrum
+from admjax.operators.differentiable import solve_damped
 from admjax.operators.filters import HalfDFT
-from admjax.operators.svd import solve_gram
 from admjax.operators.unitary import FFT_AXES
 from admjax.problem.model import Problem
 
@@ -58,11 +58,8 @@ class Metric:
         if self.basis is not None:
             return restrict(self.basis.adjoint(self.basis.apply(force) * (1 / total)), force)
         if self.rows is not None:  # Woodbury's identity.
-            B, ridge = self.rows, total / rho[0]
-            seen = solve_gram(
-                lambda y: B.apply(B.adjoint(y)) + ridge * y, self.bounds[0] + ridge, B.apply(force)
-            )
-            force -= restrict(B.adjoint(seen), force)
+            seen = solve_damped(self.rows, self.bounds[0], total / rho[0], self.rows.apply(force))
+            force -= restrict(self.rows.adjoint(seen), force)
         return force / total
 
     def lengths(self, x: Array) -> Array:
