@@ -11,6 +11,7 @@ from jax import Array
 from jax.custom_derivatives import SymbolicZero, zero_from_primal
 
 from admjax._control import uniform, vary, varying_axes
+from admjax._numerics import restrict
 from admjax._precision import promoting
 
 T = TypeVar("T")
@@ -35,9 +36,8 @@ def push(f: Callable[[P], T], tree: P, tangents: Tangents) -> T:
     moves = {i: tangent for i, tangent in enumerate(tangents) if tangent is not None}
 
     def of_moved(moved: dict[int, Array]) -> T:
-        return f(
-            jax.tree.unflatten(structure, [moved.get(i, leaf) for i, leaf in enumerate(leaves)])
-        )
+        now = [moved.get(i, leaf) for i, leaf in enumerate(leaves)]
+        return f(jax.tree.unflatten(structure, now))
 
     return jax.jvp(of_moved, ({i: leaves[i] for i in moves},), (moves,))[1]
 
@@ -86,9 +86,8 @@ def ravel(tree: Any) -> tuple[Array, Callable[[Array], Any]]:
 
     def unravel(vector: Array) -> Any:
         # `ravel_pytree` splits, which JAX 0.7 cannot transpose under `shard_map`.
-        parts = (
-            vector[a:b].reshape(leaf.shape) for leaf, (a, b) in zip(leaves, spans, strict=True)
-        )
+        pairs = zip(leaves, spans, strict=True)
+        parts = (restrict(vector[a:b], leaf).reshape(leaf.shape) for leaf, (a, b) in pairs)
         return jax.tree.unflatten(structure, parts)
 
     return jnp.concatenate([leaf.ravel() for leaf in leaves]), unravel

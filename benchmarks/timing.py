@@ -1,7 +1,8 @@
 """What every race shares: how a run is timed, how a solver gets its best setting, and tables."""
 
+import argparse
 import time
-from collections.abc import Callable, Iterable, Sequence
+from collections.abc import Callable, Collection, Iterable, Sequence
 from typing import Any, TypeVar
 
 import jax
@@ -10,6 +11,16 @@ import numpy as np
 S = TypeVar("S")
 # What every solver may choose from, admjax too: 0.1 down to 1e-12, in half decades.
 TOLERANCES = [10 ** (-half / 2) for half in range(2, 25)]
+
+
+def chosen(description: str | None, parts: Collection[str]) -> Collection[str]:
+    """The parts of a benchmark that the command line names, or all of them."""
+    parser = argparse.ArgumentParser(description=description)
+    parser.add_argument("parts", nargs="*", help=f"by default, all of: {', '.join(parts)}")
+    names = parser.parse_args().parts or parts
+    if unknown := set(names) - set(parts):
+        parser.error(f"no part is called {unknown.pop()}")
+    return names
 
 
 def timed(run: Callable[[], Any]) -> tuple[float, Any]:

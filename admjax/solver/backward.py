@@ -15,14 +15,14 @@ from jax import Array
 from admjax._control import while_loop
 from admjax._derivatives import ravel
 from admjax._least_squares import cgls
-from admjax._numerics import epsilon, nan_where, norm, ratio, root
+from admjax._numerics import epsilon, inner, nan_where, norm, ratio, root
 from admjax._pytree import select
 from admjax.methods.accelerated.anderson import extrapolate
 from admjax.methods.base import BLOCK
 from admjax.methods.finish.newton import MAX_UNKNOWNS
 from admjax.solver.iterate import PROGRESS, next_pause
 
-Map = Callable[[Array], Array]
+Map = Callable[[Any], Any]
 
 RELAXATION = 1.7
 # The residual aimed at is `tol`, up to this. A small system may be ill-conditioned, and is cheap.
@@ -51,7 +51,7 @@ class Effort(NamedTuple):
 class Estimate(NamedTuple):
     """z, and its residual and the residual to aim at, relative to r. Progress is below `mark`."""
 
-    z: Array
+    z: Any
     residual: Array
     aim: Array
     steps: Array
@@ -59,75 +59,87 @@ class Estimate(NamedTuple):
     pause_at: Array
 
 
-def solve(
-    step: Callable[[Any], Any], u: Any, weights: Any, effort: Effort, r: Any, transposed: bool
-) -> Any:
+def solve(step: Map, u: Any, weights: Any, effort: Effort, r: Any, transposed: bool) -> Any:
     """Return the z with z = T z + r, or NaN. T is the derivative of `step` at u, or its transpose.
 
     `weights` on the parts of u give about the norm in which `step` contracts.
     """
-    point, unravel = ravel(u)
-    roots = jax.tree.map(lambda a, w: jnp.full(a.shape, w**0.5, a.real.dtype), u, weights)
-    scale = ravel(roots)[0]
+    roots = jax.tree.map(lambda w: w**0.5, weights)
+    inverses = jax.tree.map(lambda w: 1 / w, roots)
     _, slope = jax.linearize(step, u)
 
-    def apply(z: Array) -> Array:
-        return z - scale * ravel(slope(unravel(z * (1 / scale))))[0]
+    def apply(z: Any) -> Any:
+        return jax.tree.map(jnp.subtract, z, _times(slope(_times(z, inverses)), roots))
 
-    def adjoint(z: Array) -> Array:
-        return jax.linear_transpose(apply, point)(z.conj())[0].conj()
+    def adjoint(z: Any) -> Any:
+        return _conj(jax.linear_transpose(apply, u)(_conj(z))[0])
 
     if transposed:
-        z = solve_linear(adjoint, apply, ravel(r)[0].conj() * (1 / scale), effort)
-        return unravel(z.conj() * scale)
-    return unravel(solve_linear(apply, adjoint, ravel(r)[0] * scale, effort) * (1 / scale))
+        return _times(
+            _conj(solve_linear(adjoint, apply, _times(_conj(r), inverses), effort)), roots
+        )
+    return _times(solve_linear(apply, adjoint, _times(r, roots), effort), inverses)
 
 
-def solve_linear(apply: Map, adjoint: Map, r: Array, effort: Effort) -> Array:
+def solve_linear(apply: Map, adjoint: Map, r: Any, effort: Effort) -> Any:
     """Return the z with apply(z) = r, or NaN. I − `apply` should not expand."""
-    size, floor, small = jnp.max(jnp.abs(r)), FLOOR * epsilon(r), r.size <= MAX_UNKNOWNS
-    r *= ratio(1, size)  # Its squares could overflow, or vanish.
-    r, size = r * ratio(1, norm(r)), size * norm(r)
+    rhs, unravel = ravel(r)
+    peak, floor, small = jnp.max(jnp.abs(rhs)), FLOOR * epsilon(rhs), rhs.size <= MAX_UNKNOWNS
+    rhs *= ratio(1, peak)  # Its squares could overflow, or vanish.
+    rhs, size = rhs * ratio(1, norm(rhs)), peak * norm(rhs)
     aim = jnp.clip(effort.tol, floor, LOOSEST_AIM) * (1 if small else LARGE_AIM)
     tolerance = jnp.clip(root(effort.tol), *TOLERANCE_RANGE)
-    found = _iterate(apply, r, aim, tolerance, PATIENCE + 2 * effort.iterations)
+    found = _iterate(apply, unravel(rhs), aim, tolerance, PATIENCE + 2 * effort.iterations)
 
     good = found.residual <= tolerance
     enough = found.residual <= found.aim if small else good
-    steps = jnp.where(enough, 0, min(STEPS_PER_UNKNOWN * r.size, MAX_STEPS))
-    fit = cgls(apply, adjoint, r, found.aim, steps, floor)
+    steps = jnp.where(enough, 0, min(STEPS_PER_UNKNOWN * rhs.size, MAX_STEPS))
+    maps = (lambda z: ravel(apply(z))[0]), (lambda r: adjoint(unravel(r)))
+    fit = cgls(*maps, rhs, found.aim, steps, floor)
     # Its residual is a recurrence, which drifts from the true one by the rounding of z.
-    residual = fit.residual + epsilon(r) * norm(fit.u)
-    least_squares = fit.stationary & (floor * norm(fit.u) <= 1)
-    z = jnp.where(good & ~(residual < found.residual), found.z, fit.u)
-    return nan_where(~(good | (residual <= tolerance) | least_squares), size * z)
+    residual = fit.residual + epsilon(rhs) * _norm(fit.u)
+    least_squares = fit.stationary & (floor * _norm(fit.u) <= 1)
+    size = nan_where(~(good | (residual <= tolerance) | least_squares), size)
+    return jax.tree.map(
+        lambda z: size * z, select(good & ~(residual < found.residual), found.z, fit.u)
+    )
 
 
-def _iterate(apply: Map, r: Array, aim: Array, tolerance: Array, patience: Array) -> Estimate:
+def _iterate(apply: Map, r: Any, aim: Array, tolerance: Array, patience: Array) -> Estimate:
     """Take blocks of relaxed steps and jump after each, for as long as the residual falls."""
 
-    def step(z: Array, _: None) -> tuple[Array, Array]:
-        move = RELAXATION * (r - apply(z))
-        return z + move, move
+    def step(z: Any, _: None) -> tuple[Any, Any]:
+        move = jax.tree.map(lambda r, image: RELAXATION * (r - image), r, apply(z))
+        return jax.tree.map(jnp.add, z, move), move
 
     def block(now: Estimate) -> Estimate:
         z, moves = jax.lax.scan(step, now.z, length=BLOCK)
-        jump, promising, _, last = extrapolate(moves, 1.0)
+        jump, promising, _, last = extrapolate(moves, jax.tree.map(lambda _: 1.0, r))
         residual, steps = root(last) / RELAXATION, now.steps + BLOCK
         # Under a stiff penalty one plain step removes nearly all of r, and what it leaves is what
         # matters. So the aim is relative to that.
-        left = norm(moves[1] + (RELAXATION - 1) * moves[0]) / RELAXATION**2
-        first_aim = jnp.clip(2 * left * aim, FLOOR / 2 * epsilon(r), aim)
+        left = _norm(jax.tree.map(lambda m: m[1] + (RELAXATION - 1) * m[0], moves)) / RELAXATION**2
+        first_aim = jnp.clip(2 * left * aim, FLOOR / 2 * epsilon(aim), aim)
         progress = residual < PROGRESS * now.mark
         mark = select(progress, (residual, next_pause(steps)), (now.mark, now.pause_at))
-        z = jnp.where(promising, z + jump, z)
+        z = select(promising, jax.tree.map(jnp.add, z, jump), z)
         return Estimate(z, residual, jnp.where(now.steps == 0, first_aim, now.aim), steps, *mark)
 
     def going(now: Estimate) -> Array:
         goal = jnp.where(now.steps < patience, now.aim, tolerance)
         return (now.residual > goal) & (now.steps < jnp.minimum(now.pause_at, MAX_STEPS))
 
-    count = jnp.zeros((), jnp.int32)
-    return while_loop(
-        going, block, Estimate(0 * r, norm(r), aim, count, norm(r), next_pause(count))
-    )
+    z, count = jax.tree.map(jnp.zeros_like, r), jnp.zeros((), jnp.int32)
+    return while_loop(going, block, Estimate(z, _norm(r), aim, count, _norm(r), next_pause(count)))
+
+
+def _times(tree: Any, factors: Any) -> Any:
+    return jax.tree.map(jnp.multiply, tree, factors)
+
+
+def _conj(tree: Any) -> Any:
+    return jax.tree.map(jnp.conj, tree)
+
+
+def _norm(tree: Any) -> Array:
+    return root(sum(inner(a, a) for a in jax.tree.leaves(tree)))

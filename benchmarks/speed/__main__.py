@@ -1,6 +1,5 @@
 """Race admjax against its peers: `python -m benchmarks.speed [race ...]`, on an idle machine."""
 
-import argparse
 import os
 import platform
 from importlib.metadata import version
@@ -8,6 +7,7 @@ from importlib.metadata import version
 import jax
 
 from benchmarks.speed import costs, dense, growth, pursuit
+from benchmarks.timing import chosen
 
 RACES = {
     "growth": growth.main,  # First, since its processes inherit this one's peak of memory.
@@ -25,11 +25,7 @@ PACKAGES = "jax", "scipy", "numba", "spgl1", "scikit-learn", "celer", "skglm"
 
 def main() -> None:
     """Print a table for each race."""
-    parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("races", nargs="*", help=f"by default, all of: {', '.join(RACES)}")
-    names = parser.parse_args().races or RACES
-    if unknown := set(names) - set(RACES):
-        parser.error(f"no race is called {unknown.pop()}")
+    names = chosen(__doc__, RACES)
     jax.config.update("jax_enable_x64", True)
     print(f"{platform.machine()}, {os.cpu_count()} cores, JAX on {jax.devices()[0].device_kind}")
     print(", ".join(f"{package} {version(package)}" for package in PACKAGES))
