@@ -19,7 +19,7 @@ from benchmarks.timing import TOLERANCES, cheapest, table
 # The relative error that is allowed in the loss, and in its gradient in b and in mu.
 ACCURACY = 1e-2
 # A peer that is still wrong in a run of this many seconds is given up.
-LIMIT = 200.0
+LIMIT = 60.0
 Solver = Callable[..., jax.Array]
 
 
