@@ -12,7 +12,7 @@ from jax.custom_derivatives import SymbolicZero, zero_from_primal
 
 from admjax._control import uniform, vary, varying_axes
 from admjax._numerics import restrict
-from admjax._precision import promoting
+from admjax._precision import inexact_dtype, multiply, promoting
 
 T = TypeVar("T")
 P = TypeVar("P")
@@ -109,11 +109,20 @@ def linear_solve(
     given, rhs = uniform((given, rhs))
     vector, unravel = ravel(rhs)
 
+    def tied(given: P, x: T) -> T:
+        """JAX's rule fails if something in `given` moves, and neither this nor `rhs` seems to."""
+        leaves = [a for a in jax.tree.leaves(given) if jnp.issubdtype(a.dtype, jnp.inexact)]
+        ties = [jnp.where(False, jnp.sum(a).real, 0) for a in leaves]
+        zero = sum(tie.astype(inexact_dtype(vector.dtype)) for tie in ties)
+        return jax.tree.map(
+            lambda image, a: image + multiply(jnp.asarray(zero), a), matvec(given, x), x
+        )
+
     def flat(f: Callable[[P, T], T]) -> Callable[..., Array]:
         inner = jax.jit(lambda given, v: ravel(f(given, unravel(v)))[0])
         return lambda *arguments: inner(given, arguments[-1])
 
-    product, inverse = flat(matvec), flat(solve)
+    product, inverse = flat(tied), flat(solve)
     if transpose_solve is not None:
         return unravel(jax.lax.custom_linear_solve(product, vector, inverse, flat(transpose_solve)))
     # JAX transposes without conjugating, so it is the conjugate of the map that is symmetric.

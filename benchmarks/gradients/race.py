@@ -1,6 +1,7 @@
 """A batch of lassos, forward and backward, against cvxpylayers and jaxopt."""
 
 import functools
+import itertools
 import warnings
 from collections.abc import Callable
 from typing import Any
@@ -19,7 +20,9 @@ from benchmarks.timing import TOLERANCES, cheapest, table
 # The relative error that is allowed in the loss, and in its gradient in b and in mu.
 ACCURACY = 1e-2
 # A peer that is still wrong in a run of this many seconds is given up.
-LIMIT = 60.0
+LIMIT = 20.0
+# cvxpylayers takes the members one at a time on each core. It is timed on this many, and scaled up.
+SAMPLE = 4
 Solver = Callable[..., jax.Array]
 
 
@@ -52,7 +55,7 @@ def by_jaxopt(A: Any, b: Any, mu: Any, tol: Any, linear_tol: float) -> jax.Array
     return jax.vmap(lambda b: solver.run(jnp.zeros_like(A[0]), mu, b).params)(b)
 
 
-def by_cvxpylayers(A: np.ndarray, method: str) -> Solver:
+def by_cvxpylayers(A: np.ndarray, method: str, mode: str) -> Solver:
     """The layer is built once, outside the timing, with A as a constant."""
     x, b, mu = cp.Variable(A.shape[1]), cp.Parameter(len(A)), cp.Parameter(nonneg=True)
     problem = cp.Problem(cp.Minimize(mu * cp.norm1(x) + cp.sum_squares(A @ x - b) / 2))
@@ -60,7 +63,8 @@ def by_cvxpylayers(A: np.ndarray, method: str) -> Solver:
 
     def solve(_: Any, b: Any, mu: Any, tol: float) -> jax.Array:
         names = ("eps",) if method == "SCS" else ("tol_gap_abs", "tol_gap_rel", "tol_feas")
-        return layer(b, mu, solver_args={"solve_method": method} | dict.fromkeys(names, tol))[0]
+        options = {"solve_method": method, "mode": mode} | dict.fromkeys(names, tol)
+        return layer(b, mu, solver_args=options)[0]
 
     return solve
 
@@ -80,9 +84,8 @@ def seconds(
     both = jax.value_and_grad(loss, (0, 1))
     data = [jnp.asarray(a, dtype) for a in (task.b, task.parameter, task.A, task.truth)]
     run = functools.partial(jax.jit(both) if jit else both, *data)
-    if jit:
-        run(tolerances[0])
     with warnings.catch_warnings(action="ignore"):
+        run(tolerances[0])
         return cheapest(run, tolerances, accurate, budget=2.0, limit=LIMIT)
 
 
@@ -100,9 +103,11 @@ def main() -> None:
         solvers = (functools.partial(by_jaxopt, linear_tol=tol) for tol in (1e-2, 1e-3, 1e-4, 1e-5))
         times = [race(solver, f"float{bits}", tolerances) for solver in solvers]
         found[f"jaxopt, {bits}-bit"] = min(times, key=lambda pair: pair[0])
-    for method in "SCS", "Clarabel":
-        solver = by_cvxpylayers(task.A, method)
-        found[f"cvxpylayers, {method}"] = race(solver, np.float64, TOLERANCES[2::2], jit=False)
+    some = task._replace(b=task.b[:SAMPLE], truth=task.truth[:SAMPLE])
+    for method, mode in itertools.product(("SCS", "Clarabel"), ("lsqr", "dense")):
+        solver = by_cvxpylayers(task.A, method, mode)
+        time, tol = seconds(some, exact(some), solver, np.float64, TOLERANCES[2::2], jit=False)
+        found[f"cvxpylayers, {method}, {mode}"] = time * len(task.b) / SAMPLE, tol
     ours = found["admjax, 32-bit, default"][0]
     rows = [(name, tol, time, time / ours) for name, (time, tol) in found.items()]
     table(("solver", "tolerance", "seconds", "ratio"), rows)
