@@ -13,6 +13,7 @@ from jax.custom_derivatives import SymbolicZero, zero_from_primal
 from admjax._control import uniform, vary, varying_axes
 from admjax._numerics import restrict
 from admjax._precision import inexact_dtype, multiply, promoting
+from admjax._pytree import inexact_leaves
 
 T = TypeVar("T")
 P = TypeVar("P")
@@ -111,8 +112,7 @@ def linear_solve(
 
     def tied(given: P, x: T) -> T:
         """JAX's rule fails if something in `given` moves, and neither this nor `rhs` seems to."""
-        leaves = [a for a in jax.tree.leaves(given) if jnp.issubdtype(a.dtype, jnp.inexact)]
-        ties = [jnp.where(False, jnp.sum(a).real, 0) for a in leaves]
+        ties = [jnp.where(False, jnp.sum(a).real, 0) for a in inexact_leaves(given)]
         zero = sum(tie.astype(inexact_dtype(vector.dtype)) for tie in ties)
         return jax.tree.map(
             lambda image, a: image + multiply(jnp.asarray(zero), a), matvec(given, x), x

@@ -83,6 +83,11 @@ def select(condition: Any, if_true: T, if_false: T) -> T:
     return jax.tree.map(lambda a, b: jnp.where(condition, a, b), if_true, if_false)
 
 
+def inexact_leaves(tree: Any) -> list[jax.Array]:
+    """The real and complex leaves: those that can hold NaN, or have a derivative."""
+    return [leaf for leaf in jax.tree.leaves(tree) if jnp.issubdtype(leaf.dtype, jnp.inexact)]
+
+
 def is_concrete(tree: Any) -> bool:
     """Tell whether Python can read every value, which it cannot under `jit`, `vmap` or `grad`."""
     return all(_is_concrete(leaf) for leaf in jax.tree.leaves(tree))

@@ -1,7 +1,7 @@
 """What the loop asks of a method: `init`, `step` and `point`.
 
-A method may also have `signal`, `position`, `penalty` or `costs`. The functions of those names
-ask for them, and say what happens without.
+A method may also have `signal`, `position`, `penalty`, `tuned_penalties` or `costs`. The functions
+of those names ask for them, and say what happens without.
 """
 
 from typing import Any, NamedTuple
@@ -82,3 +82,8 @@ def move(method: Any, before: Any, after: Any) -> Any:
 def penalty(method: Any, state: Any) -> Array | None:
     """A penalty that is worth reusing in a warm start, if any."""
     return method.penalty(state) if hasattr(method, "penalty") else None
+
+
+def tuned_penalties(method: Any, state: Any) -> Array | None:
+    """Penalties for the default method's step, at which a derivative is taken, if any."""
+    return method.tuned_penalties(state) if hasattr(method, "tuned_penalties") else None

@@ -9,7 +9,7 @@ from jax import Array
 
 from admjax._inputs import as_numbers
 from admjax._precision import cast, in_precision, inexact_dtype, promoting, real_dtype
-from admjax._pytree import assign, pytree, replace, static
+from admjax._pytree import assign, inexact_leaves, pytree, replace, static
 from admjax.operators import Operator, as_operator
 from admjax.operators.checks import probe, probe_calls
 from admjax.operators.linear_map import merge_faults
@@ -182,8 +182,7 @@ class Point:
 
 def is_finite(data: Any) -> Array:
     """Tell whether a pytree holds no NaN and no Inf."""
-    leaves = [leaf for leaf in jax.tree.leaves(data) if jnp.issubdtype(leaf.dtype, jnp.inexact)]
-    return jnp.all(jnp.array([jnp.isfinite(leaf).all() for leaf in leaves], bool))
+    return jnp.all(jnp.array([jnp.isfinite(leaf).all() for leaf in inexact_leaves(data)], bool))
 
 
 def not_finite(name: str, data: Any) -> dict[str, Array]:

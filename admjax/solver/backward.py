@@ -18,13 +18,13 @@ from admjax._least_squares import cgls
 from admjax._numerics import epsilon, inner, nan_where, norm, ratio, root
 from admjax._pytree import select
 from admjax.methods.accelerated.anderson import extrapolate
+from admjax.methods.accelerated.method import RELAXATION
 from admjax.methods.base import BLOCK
 from admjax.methods.finish.newton import MAX_UNKNOWNS
 from admjax.solver.iterate import PROGRESS, next_pause
 
 Map = Callable[[Any], Any]
 
-RELAXATION = 1.7
 # The residual aimed at is `tol`, up to this. A small system may be ill-conditioned, and is cheap.
 LOOSEST_AIM = 1e-4
 # A large one aims this many times higher, where its error is about that of the answer's active set.

@@ -17,7 +17,6 @@ from jax import Array
 from admjax._control import stage, when, while_loop
 from admjax._pytree import is_concrete, replace
 from admjax.methods import base
-from admjax.methods.accelerated import method as accelerated
 from admjax.methods.base import Method
 from admjax.problem import free
 from admjax.problem.model import Problem, Start
@@ -90,8 +89,7 @@ def solve_members(
     while plain and unfinished(run):
         run = round_(run)
     solution = run.solution(base.penalty(method, run.state))
-    tuned = run.state.tuned if isinstance(run.state, accelerated.State) else None
-    solved = Solved(solution, run.best, run.offset, tuned)
+    solved = Solved(solution, run.best, run.offset, base.tuned_penalties(method, run.state))
     return _unflatten(solved, shape) if len(shape) > 1 else solved
 
 

@@ -12,7 +12,7 @@ from jax import Array
 
 from admjax._derivatives import linear_solve
 from admjax._numerics import nan_where
-from admjax._pytree import replace, select
+from admjax._pytree import inexact_leaves, replace, select
 from admjax.problem.model import Problem, is_finite
 
 T = TypeVar("T")
@@ -35,8 +35,7 @@ def inputs(problem: Problem) -> Array:
     def total(a: Array, axes: int) -> Array:
         return jnp.sum(a.real + a.imag if jnp.iscomplexobj(a) else a, range(-axes, 0))
 
-    common = jax.tree.leaves(replace(problem, b=None, fidelity=None))
-    parts = [total(a, a.ndim) for a in common if jnp.issubdtype(a.dtype, jnp.inexact)]
+    parts = [total(a, a.ndim) for a in inexact_leaves(replace(problem, b=None, fidelity=None))]
     parts += [total(problem.b, len(problem.A.out_shape)), *jax.tree.leaves(problem.fidelity)]
     return sum(jnp.broadcast_arrays(*parts))  # type: ignore[return-value]
 

@@ -18,6 +18,7 @@ from admjax.methods.paper import stopping
 from admjax.problem.model import Point, Problem, Start
 from admjax.problem.scaling import survey
 
+RELAXATION = 1.7
 # Penalties are rebalanced when the count of blocks has grown by this factor. At a fixed interval
 # they never settle, and small mu or badly scaled columns fail to converge.
 SPACING = 1.2
@@ -65,7 +66,7 @@ class Accelerated(Method):
     residual = stopping.residual
 
     def __init__(
-        self, *, relaxation: Any = 1.7, factorize: bool = True, finish: bool = True
+        self, *, relaxation: Any = RELAXATION, factorize: bool = True, finish: bool = True
     ) -> None:
         relaxation = as_real("relaxation", relaxation)
         assign(self, relaxation=relaxation, factorize=bool(factorize), finish=bool(finish))
@@ -76,11 +77,10 @@ class Accelerated(Method):
 
     def init(self, problem: Problem, start: Start | None = None) -> State:
         """Begin near the least-norm solution."""
-        splitting, schedule = splitting_of(problem), [jnp.inf, 1, 0]
+        splitting = splitting_of(problem)
         state = splitting.init(problem, start)
-        return State(
-            state, state.u, jnp.array(schedule, problem.b.real.dtype), splitting.penalties(state)
-        )
+        schedule = jnp.array([jnp.inf, 1, 0], problem.b.real.dtype)
+        return State(state, state.u, schedule, splitting.penalties(state))
 
     def step(self, problem: Problem, state: State) -> State:
         """Take one step of ADM, at the present penalties."""
@@ -123,6 +123,9 @@ class Accelerated(Method):
 
     def penalty(self, state: State) -> Array | None:
         return getattr(state.inner, "beta", None)
+
+    def tuned_penalties(self, state: State) -> Array:
+        return state.tuned
 
     def costs(self, problem: Problem, warm: bool) -> Costs:
         return splitting_of(problem).costs(problem, warm)
