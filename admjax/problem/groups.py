@@ -78,12 +78,12 @@ class GroupL2(Regularizer):
         norms = self._norms(x)
         if jnp.ndim(step):
             return shrink(x, step * self.dual_radius(), self._spread(norms))
-        return x * self._spread(shrink(jnp.ones_like(norms), step * self._w, norms))
+        return self._times(x, shrink(jnp.ones_like(norms), step * self._w, norms))
 
     @promoting
     def prox_dual(self, z: Array, step: Step) -> Array:
         norms = self._norms(z)
-        return z * self._spread(clip(jnp.ones_like(norms), self._w, norms))
+        return self._times(z, clip(jnp.ones_like(norms), self._w, norms))
 
     def dual_norm(self, z: Array) -> Array:
         return jnp.max(ratio(self._norms(z), self._w))
@@ -116,10 +116,18 @@ class GroupL2(Regularizer):
         if self.groups is not None:
             terms = real_product(a, b).ravel()
             return jax.ops.segment_sum(terms, self.groups.ravel(), self.num_groups)
-        if self.axis is not None and 0 < a.shape[self.axis] <= SHORT_AXIS:
+        if self._short(a):
             first, *rest = map(real_product, *(jnp.unstack(c, axis=self.axis) for c in (a, b)))
             return sum(rest, first)
         return jnp.sum(real_product(a, b), self.axis)
+
+    def _times(self, x: Array, per_group: Array) -> Array:
+        if self._short(x):  # The transpose of a broadcast is a reduction too.
+            return jnp.stack([a * per_group for a in jnp.unstack(x, axis=self.axis)], self.axis)
+        return x * self._spread(per_group)
+
+    def _short(self, x: Array) -> bool:
+        return self.axis is not None and 0 < x.shape[self.axis] <= SHORT_AXIS
 
     def _spread(self, per_group: Array) -> Array:
         if self.axis is None:

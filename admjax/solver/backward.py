@@ -20,11 +20,12 @@ from admjax._pytree import select
 from admjax.methods.accelerated.anderson import extrapolate
 from admjax.methods.accelerated.method import RELAXATION
 from admjax.methods.base import BLOCK
-from admjax.methods.finish.newton import MAX_UNKNOWNS
 from admjax.solver.iterate import PROGRESS, next_pause
 
 Map = Callable[[Any], Any]
 
+# Up to this many unknowns, a step is so quick that accuracy comes first.
+SMALL = 4096
 # The residual aimed at is `tol`, up to this. A small system may be ill-conditioned, and is cheap.
 LOOSEST_AIM = 1e-4
 # A large one aims this many times higher, where its error is about that of the answer's active set.
@@ -46,6 +47,11 @@ class Effort(NamedTuple):
 
     tol: Array
     iterations: Array
+
+    @property
+    def patience(self) -> Array:
+        """The steps that are worth taking for a derivative, unless it is still wrong."""
+        return PATIENCE + 2 * self.iterations
 
 
 class Estimate(NamedTuple):
@@ -84,16 +90,17 @@ def solve(step: Map, u: Any, weights: Any, effort: Effort, r: Any, transposed: b
 def solve_linear(apply: Map, adjoint: Map, r: Any, effort: Effort) -> Any:
     """Return the z with apply(z) = r, or NaN. I − `apply` should not expand."""
     rhs, unravel = ravel(r)
-    peak, floor, small = jnp.max(jnp.abs(rhs)), FLOOR * epsilon(rhs), rhs.size <= MAX_UNKNOWNS
+    peak, floor, small = jnp.max(jnp.abs(rhs)), FLOOR * epsilon(rhs), rhs.size <= SMALL
     rhs *= ratio(1, peak)  # Its squares could overflow, or vanish.
     rhs, size = rhs * ratio(1, norm(rhs)), peak * norm(rhs)
     aim = jnp.clip(effort.tol, floor, LOOSEST_AIM) * (1 if small else LARGE_AIM)
     tolerance = jnp.clip(root(effort.tol), *TOLERANCE_RANGE)
-    found = _iterate(apply, unravel(rhs), aim, tolerance, PATIENCE + 2 * effort.iterations)
+    found = _iterate(apply, unravel(rhs), aim, tolerance, effort.patience)
 
     good = found.residual <= tolerance
     enough = found.residual <= found.aim if small else good
-    steps = jnp.where(enough, 0, min(STEPS_PER_UNKNOWN * rhs.size, MAX_STEPS))
+    steps = jnp.where(good, jnp.where(enough, 0, effort.patience), MAX_STEPS)
+    steps = jnp.minimum(steps, min(STEPS_PER_UNKNOWN * rhs.size, MAX_STEPS))
     maps = (lambda z: ravel(apply(z))[0]), (lambda r: adjoint(unravel(r)))
     fit = cgls(*maps, rhs, found.aim, steps, floor)
     # Its residual is a recurrence, which drifts from the true one by the rounding of z.

@@ -20,6 +20,7 @@ from admjax.problem.scaling import Scaling
 from admjax.solver import backward, driver, failure
 from admjax.solver.batch import Members, batch_shape, members
 from admjax.solver.run import Solved
+from admjax.solver.settle import settled
 from admjax.solver.solution import Solution, Status
 
 # The fields of a `Solution` that have a derivative.
@@ -83,10 +84,11 @@ def tangents(
 
 def _fixed_point(problem: Problem, solved: Solved, tol: Array) -> Fields:
     """Functions of one problem that have the derivatives of its x, y and v."""
-    solution, best, offset = solved.solution, solved.best, solved.offset
+    solution, offset = solved.solution, solved.offset
+    effort = backward.Effort(jnp.fmax(tol, solution.gap), solution.iterations)
+    best = settled(*jax.lax.stop_gradient((problem, solved, effort)))
     start = best if offset is None else replace(best, x=best.x + offset)
     state = splitting_of(problem).resume(problem, start, jax.lax.stop_gradient(solved.penalties))
-    effort = backward.Effort(jnp.fmax(tol, solution.gap), solution.iterations)
     step = Step(problem, *jax.lax.stop_gradient((state, effort)))
     _, answer = step.sweep(implicit(Step.move, step, state.u, Step.solve))
     return {"x": problem.signal(answer.x), "y": answer.y, "v": answer.v}

@@ -9,7 +9,7 @@ import jax.numpy as jnp
 from jax import Array
 
 from admjax._derivatives import implicit
-from admjax._numerics import norm, norms, ratio, restrict
+from admjax._numerics import epsilon, norm, norms, ratio, restrict
 from admjax._pytree import pytree, replace
 from admjax.methods.accelerated.penalty import blurred, rebalanced, typical_threshold
 from admjax.methods.base import Costs
@@ -28,6 +28,8 @@ RIDGE = 1e-2
 BIAS = 0.75
 # A penalty from another solve may be extreme. It is kept within this factor below the usual one.
 WARM_RANGE = 1e-3
+# The rounding that a penalty may bring into a derivative, as a share of it.
+ROUNDING_SHARE = 2e-3
 
 
 @pytree
@@ -75,9 +77,23 @@ def init(problem: Problem, start: Start | None) -> State:
 
 def resume(problem: Problem, answer: Start, tuned: Array | None) -> State:
     """The state at which `answer` is a fixed point, with these `penalties` or the first."""
-    state = init(jax.lax.stop_gradient(problem), None)
-    beta = state.beta if tuned is None else tuned[0]
+    held = jax.lax.stop_gradient(problem)
+    state = init(held, None)
+    beta = jnp.minimum(state.beta if tuned is None else tuned[0], _stiffest(held, answer))
     return replace(state, u=_position(problem, answer, beta), beta=beta)
+
+
+def _stiffest(problem: Problem, answer: Start) -> Array:
+    """The largest β at which a derivative stays clear of rounding.
+
+    With fewer nonzeros than measurements, only the curvature of F* holds the rest of y. The
+    linearised step magnifies that part by β·AA* over that curvature.
+    """
+    assert answer.y is not None
+    y, values = over(answer.y, problem.scaling.rows), _spectrum(problem).values
+    curvature = ratio(problem.fidelity.conjugate(answer.y), jnp.mean(values) * norm(y) ** 2)
+    loose = (curvature > 0) & (jnp.count_nonzero(answer.x) < y.size)
+    return jnp.where(loose, curvature * (ROUNDING_SHARE / epsilon(y)), jnp.inf)
 
 
 def _position(problem: Problem, start: Start, beta: Array) -> Array:

@@ -77,10 +77,11 @@ class Accelerated(Method):
 
     def init(self, problem: Problem, start: Start | None = None) -> State:
         """Begin near the least-norm solution."""
-        splitting = splitting_of(problem)
-        state = splitting.init(problem, start)
-        schedule = jnp.array([jnp.inf, 1, 0], problem.b.real.dtype)
-        return State(state, state.u, schedule, splitting.penalties(state))
+        return _begun(problem, splitting_of(problem).init(problem, start))
+
+    def resume(self, problem: Problem, answer: Start, tuned: Array | None) -> State:
+        """Go on from an answer, with the penalties that suit it."""
+        return _begun(problem, splitting_of(problem).resume(problem, answer, tuned))
 
     def step(self, problem: Problem, state: State) -> State:
         """Take one step of ADM, at the present penalties."""
@@ -133,6 +134,11 @@ class Accelerated(Method):
     def faults(self, problem: Problem) -> dict[str, Array]:
         inside = (self.relaxation > 0) & (self.relaxation < 2)
         return {"`relaxation` must lie between 0 and 2. Leave it out.": ~jnp.all(inside)}
+
+
+def _begun(problem: Problem, state: Any) -> State:
+    schedule = jnp.array([jnp.inf, 1, 0], problem.b.real.dtype)
+    return State(state, state.u, schedule, splitting_of(problem).penalties(state))
 
 
 def splitting_of(problem: Problem) -> ModuleType:
