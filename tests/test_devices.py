@@ -36,6 +36,7 @@ def quickly():
     }
 
 
+@pytest.mark.slow
 def test_sharded_data_is_never_gathered():
     assert "sharded" in run(ROOT / "tests/on_four_devices.py", **quickly())
 
@@ -50,6 +51,7 @@ def test_closed_over_arrays_are_leaves_when_jax_treats_them_as_literals():
     assert run("-c", program, JAX_USE_SIMPLIFIED_JAXPR_CONSTANTS="1") == "[8. 8. 8.]\n"
 
 
+@pytest.mark.slow
 def test_a_batch_across_two_processes():
     printed = run(ROOT / "docs/examples/two_processes.py", **quickly())
     errors = re.findall(r"4 of 4 converged, error (\S+?e-\d\d)", printed)
@@ -57,6 +59,7 @@ def test_a_batch_across_two_processes():
     assert max(map(float, errors)) < 1e-3
 
 
+@pytest.mark.slow
 def test_the_demo(tmp_path):
     printed = run("-m", "admjax", "--plot", tmp_path / "demo.png", XLA_FLAGS="")
     assert printed.count("status      converged") == 2

@@ -7,6 +7,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
+import scipy.optimize
 from helpers import M, N, assert_second_derivative, assert_slopes, make, noise
 from jax.experimental import sparse
 
@@ -125,6 +126,46 @@ def test_slopes_of_a_deblurred_picture_whatever_its_pedestal():
     assert both.memory_analysis().temp_size_in_bytes < 400 * b.nbytes
 
 
+def test_a_step_too_small_for_the_gap_to_feel_still_parts_two_runs():
+    """x moves by the mean of db over each flat run, and v by the running sum of the rest."""
+    solve = functools.partial(admjax.solve, ops.Identity(128), method=OPTIONS["method"])
+    stairs, mu, D = np.arange(128) // 32 % 3, np.float32(0.3), np.diff(np.eye(128), axis=0)
+
+    @jax.jit
+    def moves(b, db):
+        def fields(b):
+            solution = solve(b, admjax.TV(), admjax.Squares(mu))
+            return solution.x, solution.v[0]
+
+        return jax.jvp(fields, (b,), (db,))[1]
+
+    for seed in range(8):
+        wobble, db = noise(np.random.default_rng(seed), (2, 128))
+        b = np.float32(stairs + 0.002 * wobble)
+        v = scipy.optimize.lsq_linear(mu * D.T, b, (-1, 1), method="bvls", tol=1e-14).x
+        runs = np.r_[0, np.cumsum(np.abs(v) > 1 - 1e-12)]
+        means = (np.bincount(runs, db) / np.bincount(runs))[runs]
+        dx, dv = moves(b, np.float32(db))
+        np.testing.assert_allclose(dx, means, atol=0.01)
+        np.testing.assert_allclose(mu * dv[:-1], np.cumsum(means - db)[:-1], atol=0.05)
+
+
+def test_the_fit_moves_rightly_with_equal_columns_and_with_a_tiny_mu():
+    rng = np.random.default_rng(0)
+    A, db = np.float32(noise(rng, (60, 8))), np.float32(noise(rng, 60))
+    A[:, 1] = A[:, 0]
+
+    @jax.jit
+    def move(mu):
+        solve = functools.partial(admjax.lasso, A, mu=mu, method=OPTIONS["method"])
+        return jax.jvp(lambda b: solve(b).x, (A[:, :4].sum(1),), (db,))
+
+    for mu in np.geomspace(1, 1e-4, 13, dtype=np.float32):
+        x, dx = move(mu)
+        active = A * np.asarray(x != 0)
+        np.testing.assert_allclose(A @ dx, active @ np.linalg.pinv(active, 1e-5) @ db, atol=0.01)
+
+
 def test_code_that_jax_cannot_differentiate_is_used_through_its_adjoint():
     """The sparse factor, which begins with a stored zero, gets its gradient through a callback."""
     case, calls = make("lasso"), []
@@ -211,3 +252,16 @@ def test_the_linear_solve_finishes_a_slow_system_and_owns_up_to_a_hopeless_one()
     np.testing.assert_allclose(solve(slow), 1 / slow, rtol=1e-6)
     np.testing.assert_allclose(solve(np.r_[0, slow[1:]]), np.r_[0, 1 / slow[1:]], rtol=1e-6)
     assert np.isnan(solve(np.geomspace(1, 1e-13, 300) + 0j)).all()
+
+
+def test_an_older_iterate_speeds_up_slow_modes():
+    values, calls = np.geomspace(1, 1e-3, 5000), []
+
+    def apply(z):
+        jax.debug.callback(lambda: calls.append(1))
+        return values * z
+
+    effort = backward.Effort(jnp.array(1e-4), jnp.int32(1000))
+    z = backward.solve_linear(apply, apply, jnp.ones(5000), effort)
+    assert np.linalg.norm(values * z - 1) < 2e-3 * 5000**0.5
+    assert len(calls) <= 150  # Blocks alone take 280.

@@ -151,6 +151,7 @@ def test_gradients_match_differences_are_finite_at_zero_and_pass_nan_on():
     assert np.isnan(f((point[0] | {"log_threshold": np.array([0, np.nan])}, *point[1:]))[0])
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(("noise", "target"), [(0.0, -100), (0.01, -43)])
 def test_defaults_reach_the_targets_on_the_standard_benchmark(noise, target):
     rng = np.random.default_rng(3)

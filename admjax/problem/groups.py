@@ -116,18 +116,18 @@ class GroupL2(Regularizer):
         if self.groups is not None:
             terms = real_product(a, b).ravel()
             return jax.ops.segment_sum(terms, self.groups.ravel(), self.num_groups)
-        if self._short(a):
-            first, *rest = map(real_product, *(jnp.unstack(c, axis=self.axis) for c in (a, b)))
+        if (axis := self._short_axis(a)) is not None:
+            first, *rest = map(real_product, *(jnp.unstack(c, axis=axis) for c in (a, b)))
             return sum(rest, first)
         return jnp.sum(real_product(a, b), self.axis)
 
     def _times(self, x: Array, per_group: Array) -> Array:
-        if self._short(x):  # The transpose of a broadcast is a reduction too.
-            return jnp.stack([a * per_group for a in jnp.unstack(x, axis=self.axis)], self.axis)
+        if (axis := self._short_axis(x)) is not None:  # A broadcast is a reduction in reverse mode.
+            return jnp.stack([a * per_group for a in jnp.unstack(x, axis=axis)], axis)
         return x * self._spread(per_group)
 
-    def _short(self, x: Array) -> bool:
-        return self.axis is not None and 0 < x.shape[self.axis] <= SHORT_AXIS
+    def _short_axis(self, x: Array) -> int | None:
+        return self.axis if self.axis is not None and 0 < x.shape[self.axis] <= SHORT_AXIS else None
 
     def _spread(self, per_group: Array) -> Array:
         if self.axis is None:

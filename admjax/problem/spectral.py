@@ -31,9 +31,8 @@ def singular_values_shrunk(x: Array, threshold: Array) -> Array:
 
     cross = matmul(start + change / 2, change.conj().T)
     excess = cross + cross.conj().T + _diagonal(s**2 - threshold**2, x)
-    square = _positive_part(excess, s**2 - t**2) + _diagonal(
-        jnp.broadcast_to(threshold**2, s.shape), x
-    )
+    floor = _diagonal(jnp.broadcast_to(threshold**2, s.shape), x)
+    square = _positive_part(excess, s**2 - t**2) + floor
     sizes = jnp.maximum(s, t)
     given = _square_root(square, sizes), start + change, sizes[:, None]
     turned = implicit(_division_move, given, ratio(start, sizes[:, None]))

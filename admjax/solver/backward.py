@@ -12,7 +12,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from admjax._control import while_loop
+from admjax._control import uniform, while_loop
 from admjax._derivatives import ravel
 from admjax._least_squares import cgls
 from admjax._numerics import epsilon, inner, nan_where, norm, ratio, root
@@ -55,7 +55,10 @@ class Effort(NamedTuple):
 
 
 class Estimate(NamedTuple):
-    """z, and its residual and the residual to aim at, relative to r. Progress is below `mark`."""
+    """z, and its residual and the residual to aim at, relative to r. Progress is below `mark`.
+
+    `older` is an iterate from the last progress, and the move that led to it.
+    """
 
     z: Any
     residual: Array
@@ -63,28 +66,7 @@ class Estimate(NamedTuple):
     steps: Array
     mark: Array
     pause_at: Array
-
-
-def solve(step: Map, u: Any, weights: Any, effort: Effort, r: Any, transposed: bool) -> Any:
-    """Return the z with z = T z + r, or NaN. T is the derivative of `step` at u, or its transpose.
-
-    `weights` on the parts of u give about the norm in which `step` contracts.
-    """
-    roots = jax.tree.map(lambda w: w**0.5, weights)
-    inverses = jax.tree.map(lambda w: 1 / w, roots)
-    _, slope = jax.linearize(step, u)
-
-    def apply(z: Any) -> Any:
-        return jax.tree.map(jnp.subtract, z, _times(slope(_times(z, inverses)), roots))
-
-    def adjoint(z: Any) -> Any:
-        return _conj(jax.linear_transpose(apply, u)(_conj(z))[0])
-
-    if transposed:
-        return _times(
-            _conj(solve_linear(adjoint, apply, _times(_conj(r), inverses), effort)), roots
-        )
-    return _times(solve_linear(apply, adjoint, _times(r, roots), effort), inverses)
+    older: tuple[Any, Any]
 
 
 def solve_linear(apply: Map, adjoint: Map, r: Any, effort: Effort) -> Any:
@@ -113,23 +95,33 @@ def solve_linear(apply: Map, adjoint: Map, r: Any, effort: Effort) -> Any:
 
 
 def _iterate(apply: Map, r: Any, aim: Array, tolerance: Array, patience: Array) -> Estimate:
-    """Take blocks of relaxed steps and jump after each, for as long as the residual falls."""
+    """Take blocks of relaxed steps and jump after each, for as long as the residual falls.
 
-    def step(z: Any, _: None) -> tuple[Any, Any]:
+    The jump also mixes in an older iterate, which spans the slow modes that one block cannot.
+    """
+
+    def step(row: Array, carry: tuple[Any, Any]) -> tuple[Any, Any]:
+        z, moves = carry
         move = jax.tree.map(lambda r, image: RELAXATION * (r - image), r, apply(z))
-        return jax.tree.map(jnp.add, z, move), move
+        return _plus(z, move), jax.tree.map(lambda log, m: log.at[row].set(m), moves, move)
 
     def block(now: Estimate) -> Estimate:
-        z, moves = jax.lax.scan(step, now.z, length=BLOCK)
-        jump, promising, _, last = extrapolate(moves, jax.tree.map(lambda _: 1.0, r))
-        residual, steps = root(last) / RELAXATION, now.steps + BLOCK
+        older, its_move = now.older
+        moves = jax.tree.map(lambda m: jnp.broadcast_to(m, (1 + BLOCK, *m.shape)), its_move)
+        z, moves = jax.lax.fori_loop(1, 1 + BLOCK, step, uniform((now.z, moves)))
+        mix = extrapolate(moves, jax.tree.map(lambda _: 1.0, r))
+        # `extrapolate` takes the first move to have led to `now.z`. It led to `older`.
+        jump = jax.tree.map(lambda j, a, b: j + mix.first_share * (a - b), mix.jump, older, now.z)
+        residual, steps = root(mix.residual) / RELAXATION, now.steps + BLOCK
+
         # Under a stiff penalty one plain step removes nearly all of r, and what it leaves is what
         # matters. So the aim is relative to that.
-        left = _norm(jax.tree.map(lambda m: m[1] + (RELAXATION - 1) * m[0], moves)) / RELAXATION**2
+        left = _norm(jax.tree.map(lambda m: m[2] + (RELAXATION - 1) * m[1], moves)) / RELAXATION**2
         first_aim = jnp.clip(2 * left * aim, FLOOR / 2 * epsilon(aim), aim)
-        progress = residual < PROGRESS * now.mark
-        mark = select(progress, (residual, next_pause(steps)), (now.mark, now.pause_at))
-        z = select(promising, jax.tree.map(jnp.add, z, jump), z)
+        first = jax.tree.map(lambda m: m[1], moves)
+        renewed = residual, next_pause(steps), (_plus(now.z, first), first)
+        mark = select(residual < PROGRESS * now.mark, renewed, (now.mark, now.pause_at, now.older))
+        z = select(mix.promising, _plus(z, jump), z)
         return Estimate(z, residual, jnp.where(now.steps == 0, first_aim, now.aim), steps, *mark)
 
     def going(now: Estimate) -> Array:
@@ -137,15 +129,13 @@ def _iterate(apply: Map, r: Any, aim: Array, tolerance: Array, patience: Array) 
         return (now.residual > goal) & (now.steps < jnp.minimum(now.pause_at, MAX_STEPS))
 
     z, count = jax.tree.map(jnp.zeros_like, r), jnp.zeros((), jnp.int32)
-    return while_loop(going, block, Estimate(z, _norm(r), aim, count, _norm(r), next_pause(count)))
+    move = jax.tree.map(lambda r: RELAXATION * r, r)
+    first = Estimate(z, _norm(r), aim, count, _norm(r), next_pause(count), (move, move))
+    return while_loop(going, block, first)
 
 
-def _times(tree: Any, factors: Any) -> Any:
-    return jax.tree.map(jnp.multiply, tree, factors)
-
-
-def _conj(tree: Any) -> Any:
-    return jax.tree.map(jnp.conj, tree)
+def _plus(tree: Any, other: Any) -> Any:
+    return jax.tree.map(jnp.add, tree, other)
 
 
 def _norm(tree: Any) -> Array:

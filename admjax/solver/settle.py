@@ -12,10 +12,11 @@ import jax.numpy as jnp
 from jax import Array
 
 from admjax._control import while_loop
-from admjax._numerics import epsilon, inner, ratio, root
+from admjax._numerics import epsilon, ratio, root
 from admjax._precision import in_precision
 from admjax._pytree import replace, select
 from admjax.methods import base
+from admjax.methods.accelerated.anderson import squared_norm
 from admjax.methods.accelerated.method import QUIET, Accelerated, splitting_of
 from admjax.problem.model import Problem, Start
 from admjax.solver import backward
@@ -55,12 +56,9 @@ def settled(problem: Problem, solved: Solved, effort: backward.Effort) -> Start:
     def block(now: Settling) -> Settling:
         state, moves = jax.lax.scan(step, now.state, length=base.BLOCK)
         weights = splitting_of(problem).weights(state.inner)
-
-        def squared(u: Any) -> Array:
-            return sum(jax.tree.leaves(jax.tree.map(lambda a, w: w * inner(a, a), u, weights)))
-
-        last, point = jax.tree.map(lambda m: m[-1], moves), method.point(problem, state)
-        residual = root(ratio(squared(last), squared(method.position(state))))
+        last, u = jax.tree.map(lambda m: m[-1], moves), method.position(state)
+        residual = root(ratio(squared_norm(last, weights), squared_norm(u, weights)))
+        point = method.point(problem, state)
         seen = residual, Start(point.x, point.y, point.v)
         least = select(residual < now.residual, seen, (now.residual, now.best))
         return Settling(method.adapt(problem, state, moves), now.steps + base.BLOCK, *least)

@@ -36,10 +36,8 @@ def row(task: Task) -> tuple[Any, ...]:
     random direction the slope could be near zero.
     """
     data = task.b, task.parameter, (task.A, task.regularizer, task.truth)
-    data, alone = (
-        jax.device_put(in_precision(data, np.float32)),
-        functools.partial(loss, task.fidelity),
-    )
+    data = jax.device_put(in_precision(data, np.float32))
+    alone = functools.partial(loss, task.fidelity)
     runs = [
         functools.partial(jax.jit(f), *data) for f in (alone, jax.value_and_grad(alone, (0, 1)))
     ]

@@ -82,10 +82,8 @@ def groups() -> Task:
 def completion() -> Task:
     """40% of a 100×100 matrix of rank 4, with noise."""
     rng = np.random.default_rng(0)
-    x, seen = (
-        rng.standard_normal((100, 4)) @ rng.standard_normal((4, 100)),
-        rng.random((100, 100)) < 0.4,
-    )
+    x = rng.standard_normal((100, 4)) @ rng.standard_normal((4, 100))
+    seen = rng.random((100, 100)) < 0.4
     b = x[seen] + 0.2 * rng.standard_normal(seen.sum())
     return Task(ops.Mask(seen), b, admjax.Nuclear(), admjax.Squares, 2.0, x)
 

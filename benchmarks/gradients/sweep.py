@@ -25,6 +25,8 @@ SMOOTH = 1e-2
 RIGHT = 0.03
 # A kind whose problems are nearly all at kinks is left after so many draws for each one wanted.
 DRAWS = 3
+# The derivative's constants were chosen on lower seeds.
+FIRST_SEED = 1000
 
 
 class Reference(NamedTuple):
@@ -68,15 +70,14 @@ def reference(trial: Trial, seed: int) -> Reference | None:
             return None
         aside = rng.permutation(db.ravel()).reshape(db.shape)
         again = solve(t, aside + db, x * rng.normal(1, 1, x.shape)) - solve(0, aside, x)
-        return (
-            (ahead + behind) / 2
-            if np.linalg.norm(ahead - again) < SMOOTH * np.linalg.norm(ahead)
-            else None
-        )
+        additive = np.linalg.norm(ahead - again) < SMOOTH * np.linalg.norm(ahead)
+        return (ahead + behind) / 2 if additive else None
 
     if np.isnan(x := solve(0, 0)).any():
         return None
     spread, residual = np.linalg.norm(b - b.mean()), b.ravel() - trial.matrix @ x.ravel()
+    if trial.model == "bpdn" and np.linalg.norm(residual) < (1 - SMOOTH) * trial.parameter:
+        return None  # Every x nearby that costs nothing is an answer too.
     size = np.linalg.norm(residual) if trial.model in ("lasso", "bpdn") else spread
     db = rng.standard_normal(b.shape)
     db /= np.linalg.norm(db)
@@ -88,7 +89,7 @@ def reference(trial: Trial, seed: int) -> Reference | None:
 
 def references(count: int, kind: Kind) -> Iterator[Reference]:
     """Draw problems of this kind until `count` are clear of kinks, if the draws allow."""
-    for seed in range(DRAWS * count):
+    for seed in range(FIRST_SEED, FIRST_SEED + DRAWS * count):
         if count and (found := reference(draw(kind, seed)[0], seed)):
             count -= found.clear
             yield found

@@ -1,14 +1,14 @@
 """Anderson extrapolation from the moves of a block of steps."""
 
 import functools
-from typing import Any
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from admjax._numerics import epsilon, matmul, ratio
+from admjax._numerics import epsilon, inner, matmul, ratio
 
 # Regularises the Gram matrix, in roundings of its trace: the moves are nearly parallel by design.
 RIDGE = 30
@@ -21,19 +21,25 @@ LONG_JUMP = 3
 LONG = 2048
 
 
-def extrapolate(moves: Any, weights: Any) -> tuple[Any, Array, Array, Array]:
-    """Return the jump to the best mix of iterates, whether it is promising and whether long.
+class Mix(NamedTuple):
+    """The jump to the best mix of iterates, in which the first has `first_share`.
 
-    Each leaf of `moves` has a leading axis over the steps. Also return the last residual, squared
-    with `weights`.
+    `residual` is the last move, squared.
     """
+
+    jump: Any
+    promising: Array
+    long: Array
+    residual: Array
+    first_share: Array
+
+
+def extrapolate(moves: Any, weights: Any) -> Mix:
+    """Each leaf of `moves` has a leading axis over the steps, and a weight in the norm."""
     gram = sum(jax.tree.leaves(jax.tree.map(lambda m, w: w * _gram(m), moves, weights)))
     assert isinstance(gram, Array)
-    count, last, trace = (
-        len(gram),
-        gram[-1, -1],
-        jnp.sum(gram * np.eye(len(gram), dtype=gram.dtype)),
-    )
+    count, last = len(gram), gram[-1, -1]
+    trace = jnp.sum(gram * np.eye(count, dtype=gram.dtype))
     # The shares are w/Σw, for (gram + ridge)·w = 1. The mix Σ shareᵢ·uᵢ₊₁ is the last iterate, less
     # each move times the shares before it. Eliminating w from this border leaves all those sums.
     border = np.zeros((2 * count + 1, count + 1), gram.dtype)
@@ -44,7 +50,15 @@ def extrapolate(moves: Any, weights: Any) -> tuple[Any, Array, Array, Array]:
     back, promising = -sums[:-1] / sums[-1], trace < -PROMISE * last * sums[-1]
     long = jnp.sum(back[:, None] * gram * back[None]) > LONG_JUMP**2 * count * trace
     jump = jax.tree.map(lambda m: jnp.tensordot(back, m, 1, precision="highest"), moves)
-    return jump, promising, long, last
+    return Mix(jump, promising, long, last, -back[1])
+
+
+def squared_norm(tree: Any, weights: Any) -> Array:
+    """The norm of a move or a position, in which `extrapolate` measures its residual."""
+    squares: list[Array] = jax.tree.leaves(
+        jax.tree.map(lambda a, w: w * inner(a, a), tree, weights)
+    )
+    return sum(squares[1:], squares[0])
 
 
 def _eliminate(pivot: Array, system: Array) -> Array:

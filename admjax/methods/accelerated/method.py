@@ -8,10 +8,10 @@ import jax.numpy as jnp
 from jax import Array
 
 from admjax._inputs import as_real
-from admjax._numerics import epsilon, inner
+from admjax._numerics import epsilon
 from admjax._pytree import assign, pytree, replace, select, static
 from admjax.methods.accelerated import douglas_rachford, primal_dual
-from admjax.methods.accelerated.anderson import extrapolate
+from admjax.methods.accelerated.anderson import extrapolate, squared_norm
 from admjax.methods.accelerated.penalty import NOISE
 from admjax.methods.base import Costs, Method
 from admjax.methods.paper import stopping
@@ -94,8 +94,8 @@ class Accelerated(Method):
         splitting, u = splitting_of(problem), state.inner.u
         to_beat, blocks, due_at = (state.schedule[i] for i in range(3))
         weights = splitting.weights(state.inner)
-        jump, promising, long, residual = extrapolate(moves, weights)
-        size = sum(jax.tree.leaves(jax.tree.map(lambda a, w: w * inner(a, a), u, weights)))
+        jump, promising, long, residual, _ = extrapolate(moves, weights)
+        size = squared_norm(u, weights)
         failed = residual > to_beat
         quiet = residual <= (QUIET * epsilon(residual)) ** 2 * size
 
