@@ -81,17 +81,17 @@ def solve_linear(apply: Map, adjoint: Map, r: Any, effort: Effort) -> Any:
 
     good = found.residual <= tolerance
     enough = found.residual <= found.aim if small else good
-    steps = jnp.where(good, jnp.where(enough, 0, effort.patience), MAX_STEPS)
-    steps = jnp.minimum(steps, min(STEPS_PER_UNKNOWN * rhs.size, MAX_STEPS))
+    close = good & (found.residual <= LARGE_AIM * found.aim)
+    most = min(STEPS_PER_UNKNOWN * rhs.size, MAX_STEPS)
+    steps = jnp.select([enough, close], [0, jnp.minimum(effort.patience, most)], most)
     maps = (lambda z: ravel(apply(z))[0]), (lambda r: adjoint(unravel(r)))
     fit = cgls(*maps, rhs, found.aim, steps, floor)
     # Its residual is a recurrence, which drifts from the true one by the rounding of z.
     residual = fit.residual + epsilon(rhs) * _norm(fit.u)
     least_squares = fit.stationary & (floor * _norm(fit.u) <= 1)
     size = nan_where(~(good | (residual <= tolerance) | least_squares), size)
-    return jax.tree.map(
-        lambda z: size * z, select(good & ~(residual < found.residual), found.z, fit.u)
-    )
+    better = select(good & ~(residual < found.residual), found.z, fit.u)
+    return jax.tree.map(lambda z: size * z, better)
 
 
 def _iterate(apply: Map, r: Any, aim: Array, tolerance: Array, patience: Array) -> Estimate:
