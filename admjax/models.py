@@ -13,8 +13,6 @@ from admjax.problem.l1 import L1
 from admjax.problem.model import Problem
 from admjax.problem.regularizer import Regularizer
 from admjax.solver.call import call
-from admjax.solver.driver import solve_members
-from admjax.solver.path import solve_path
 from admjax.solver.solution import Solution
 
 DEFAULT_METHOD = Accelerated()
@@ -58,7 +56,7 @@ def solve(
     [0.0, 1.5]
     """
     problem = Problem(A, b, regularizer, fidelity)
-    return call(solve_members, problem, method, tol, max_iter, stop, init, progress)
+    return call(problem, method, tol, max_iter, stop, init, progress)
 
 
 def basis_pursuit(A: Any, b: Any, **options: Any) -> Solution:
@@ -115,7 +113,7 @@ def lasso_path(A: Any, b: Any, mus: Any, **options: Any) -> Solution:
     batch_axes = problem.b.ndim - len(problem.A.out_shape)
     along_path = jax.tree.map(lambda mu: mu.reshape(-1, *[1] * batch_axes), problem.fidelity)
     options = (solve.__kwdefaults__ or {}) | options
-    return call(solve_path, replace(problem, fidelity=along_path), **options)
+    return call(replace(problem, fidelity=along_path), **options, path=True)
 
 
 def _take_l1(options: dict[str, Any]) -> L1:

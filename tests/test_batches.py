@@ -5,7 +5,7 @@ from dataclasses import replace
 import jax
 import numpy as np
 import pytest
-from helpers import M, N, assert_optimal, make
+from helpers import M, N, assert_optimal, counted, make
 
 import admjax
 from admjax import Status
@@ -68,3 +68,32 @@ def test_the_path_keeps_the_order_of_mus_and_starts_warm():
     for i, mu in enumerate(mus):
         assert_optimal(replace(CASE, parameter=mu), member(path, i))
     assert path.iterations.mean() <= 40
+
+
+def assert_same(found, expected):
+    np.testing.assert_array_equal(found.iterations, expected.iterations)
+    np.testing.assert_allclose(found.x, expected.x, atol=1e-9)
+
+
+def test_vmap_steps_no_member_after_it_has_ended():
+    A, calls = counted(CASE.A)
+    method, mus = admjax.Accelerated(finish=False), np.r_[1e-6, np.full(39, 0.1)]
+    solution = jax.vmap(lambda b, mu: admjax.lasso(A, b, mu, method=method))(B, mus)
+    jax.effects_barrier()
+    assert solution.converged.all()
+    assert solution.iterations[0] > 10 * solution.iterations[1:].max()
+    assert len(calls) < len(B) * solution.operator_calls[0] / 3
+
+
+def test_vmap_nests_and_mixes_with_leading_axes():
+    expected = jax.jit(admjax.lasso)(CASE.A, B, MUS)
+    over_b = jax.vmap(lambda b, mu: admjax.lasso(CASE.A, b, mu), (0, None))
+    assert_same(jax.vmap(over_b, (None, 0))(B, MUS[:, 0]), expected)
+    assert_same(jax.vmap(lambda mu: admjax.lasso(CASE.A, B, mu))(MUS), expected)
+
+
+def test_vmap_of_a_path_and_of_a_start():
+    mus, guesses = np.array([0.1, 1.0, 0.3]), np.ones((4, N)) * np.arange(4)[:, None]
+    paths = jax.vmap(lambda b, x: admjax.lasso_path(CASE.A, b, mus, init=x))(B[:4], guesses)
+    for i, j in np.ndindex(4, 3):
+        assert_optimal(replace(CASE, b=B[i], parameter=mus[j]), member(paths, (i, j)))

@@ -1,4 +1,4 @@
-"""Gathers and scatters of a vector, which XLA runs with no code to mend their indices."""
+"""Gathers and scatters, which XLA runs with no code to mend their indices."""
 
 import jax.numpy as jnp
 from jax import Array, lax
@@ -6,8 +6,9 @@ from jax import Array, lax
 
 def take(x: Array, indices: Array) -> Array:
     """Return `x[indices]`. An index that is out of range reads the nearer end."""
-    axes = lax.GatherDimensionNumbers((), collapsed_slice_dims=(0,), start_index_map=(0,))
-    return lax.gather(x, indices[..., None], axes, (1,), mode="clip")
+    others = tuple(range(indices.ndim, indices.ndim + x.ndim - 1))
+    axes = lax.GatherDimensionNumbers(others, collapsed_slice_dims=(0,), start_index_map=(0,))
+    return lax.gather(x, indices[..., None], axes, (1, *x.shape[1:]), mode="clip")
 
 
 def sum_into(indices: Array, terms: Array, size: int) -> Array:

@@ -8,21 +8,21 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from admjax._inputs import Shape, as_indices, as_inexact, as_numbers, is_sparse
+from admjax._inputs import MAX_LENGTH, Shape, as_indices, as_inexact, as_numbers, is_sparse
 from admjax._precision import inexact_dtype, real_dtype
 from admjax._pytree import is_concrete
 
 
-class Coordinates(NamedTuple):
-    """The entries of a sparse matrix, each place once. One at the place `shape` is padding."""
+class Compressed(NamedTuple):
+    """A sparse matrix by columns, each place once. Any entries from `starts[-1]` on are zeros."""
 
     data: Any
     rows: Any
-    columns: Any
+    starts: Any
     shape: tuple[int, int]
 
 
-def read_matrix(A: Any) -> Array | Coordinates:
+def read_matrix(A: Any) -> Array | Compressed:
     """Check that A is a matrix, and return its entries."""
     if callable(A) or hasattr(type(A), "matvec"):
         raise TypeError(
@@ -35,7 +35,7 @@ def read_matrix(A: Any) -> Array | Coordinates:
         return A
     import scipy.sparse
 
-    return _from_scipy(A.tocoo()) if scipy.sparse.issparse(A) else _from_jax(A)
+    return _from_scipy(A) if scipy.sparse.issparse(A) else _from_jax(A)
 
 
 def _check_shape(shape: Shape) -> None:
@@ -50,12 +50,16 @@ def _check_shape(shape: Shape) -> None:
         raise ValueError(f"A is empty: it has shape {shape}, and needs a row and a column.")
 
 
-def _from_scipy(A: Any) -> Coordinates:
+def _from_scipy(A: Any) -> Compressed:
     m, n = map(int, A.shape)
+    if A.format in ("csr", "csc") and A.has_canonical_format and max(m, n) <= MAX_LENGTH:
+        A = A.tocsc()
+        return Compressed(_summable(as_numbers("A", A.data)), A.indices, A.indptr, (m, n))
+    A = A.tocoo()
     return _summed(as_numbers("A", A.data), as_indices(A.row, m), as_indices(A.col, n), (m, n))
 
 
-def _from_jax(A: Any) -> Coordinates:
+def _from_jax(A: Any) -> Compressed:
     from jax.experimental import sparse
 
     if isinstance(A, sparse.BCOO) and (A.n_batch or A.n_dense):
@@ -83,31 +87,32 @@ def _wrapped(indices: Any, length: int, xp: Any) -> Any:
     return xp.where((indices < 0) & (backward < length), length - 1 - backward, forward)
 
 
-def _summed(data: Any, rows: Any, columns: Any, shape: tuple[int, int]) -> Coordinates:
+def _summed(data: Any, rows: Any, columns: Any, shape: tuple[int, int]) -> Compressed:
     import scipy.sparse
 
     used = (rows < shape[0]) & (columns < shape[1])
     entries = _summable(data[used]), (rows[used], columns[used])
-    A = scipy.sparse.coo_array(entries, shape).tocsr().tocoo()
-    return Coordinates(A.data, A.row, A.col, shape)
+    A = scipy.sparse.coo_array(entries, shape).tocsc()
+    return Compressed(A.data, A.indices, A.indptr, shape)
 
 
-def _summed_traced(data: Array, rows: Array, columns: Array, shape: tuple[int, int]) -> Coordinates:
-    data, rows, columns = _sum_duplicates(_summable(data), rows, columns, shape)
-    return Coordinates(data, rows, columns, shape)
+def _summed_traced(data: Array, rows: Array, columns: Array, shape: tuple[int, int]) -> Compressed:
+    data, rows, starts = _sum_duplicates(_summable(data), rows, columns, shape)
+    return Compressed(data, rows, starts, shape)
 
 
 def _summable(data: Any) -> Any:
     """Duplicates of small integers must not overflow, and those of True are True."""
     if data.dtype == bool:
         return data
-    return data.astype(inexact_dtype(real_dtype(data), jnp.iscomplexobj(data)))
+    return data.astype(inexact_dtype(real_dtype(data), jnp.iscomplexobj(data)), copy=False)
 
 
 @functools.partial(jax.jit, static_argnums=3)
 def _sum_duplicates(data: Array, rows: Array, columns: Array, shape: Shape) -> tuple[Array, ...]:
     from jax.experimental import sparse
 
-    A = sparse.BCOO((data, jnp.stack([rows, columns], 1)), shape=shape)
+    A = sparse.BCOO((data, jnp.stack([columns, rows], 1)), shape=shape[::-1])
     A = A.sum_duplicates(nse=A.nse, remove_zeros=False)
-    return A.data, *A.indices.T
+    columns, rows = A.indices.T
+    return A.data, rows, jnp.searchsorted(columns, jnp.arange(shape[1] + 1, dtype=columns.dtype))

@@ -6,6 +6,7 @@ Each is defined in terms of the others, so they share a file.
 from __future__ import annotations
 
 import functools
+from collections.abc import Callable
 from typing import Any
 
 import jax
@@ -85,6 +86,18 @@ class Operator(LinearMap):
     def squared(self) -> Operator | None:
         """The operator with entries |aᵢⱼ|², if they are at hand."""
         return None
+
+    def column_energies(self) -> Array:
+        """The squared length of each column, in the shape of x."""
+        raise NotImplementedError
+
+    def column_loads(self) -> Array | None:
+        """The room that each column takes in a restriction, or None if that is always 1."""
+        return None
+
+    def restriction(self, index: Array) -> Callable[[int], Operator]:
+        """From a size, the operator on x[index[:size]]. It ends where the loads fill that size."""
+        raise NotImplementedError
 
     @property
     def H(self) -> Operator:
@@ -318,6 +331,20 @@ class Scaled(Operator):
     def squared(self) -> Operator | None:
         squared = self.inner.squared()
         return None if squared is None else Scaled(abs2(self.factor), squared)
+
+    @property
+    def restrictable(self) -> bool:
+        return self.inner.restrictable
+
+    def column_energies(self) -> Array:
+        return abs2(self.factor) * self.inner.column_energies()
+
+    def column_loads(self) -> Array | None:
+        return self.inner.column_loads()
+
+    def restriction(self, index: Array) -> Callable[[int], Operator]:
+        inner = self.inner.restriction(index)
+        return lambda size: Scaled(self.factor, inner(size))
 
     def _matrix(self, dtype: np.dtype) -> Array:
         return self.factor * self.inner.matrix()

@@ -1,8 +1,10 @@
 """One operator, applied to many columns at once."""
 
+from collections.abc import Callable
 from typing import Any
 
 import jax
+import jax.numpy as jnp
 from jax import Array
 
 from admjax._inputs import Shape, as_shape
@@ -68,6 +70,20 @@ class Columnwise(Operator):
     def squared(self) -> Operator | None:
         squared = self.inner.squared()
         return None if squared is None else self._lift(squared)
+
+    @property
+    def restrictable(self) -> bool:
+        return self.inner.restrictable
+
+    def column_energies(self) -> Array:
+        return jnp.broadcast_to(self.inner.column_energies()[..., None], self.in_shape)
+
+    def column_loads(self) -> Array | None:
+        return self.inner.column_loads()
+
+    def restriction(self, index: Array) -> Callable[[int], Operator]:
+        inner = self.inner.restriction(index)
+        return lambda size: self._lift(inner(size))
 
     def _lift(self, A: Operator) -> Operator:
         return Columnwise(A, self.num_columns)

@@ -11,6 +11,7 @@ from admjax._numerics import abs2, by_parts, matmul
 from admjax._precision import inexact_dtype, like
 from admjax._pytree import pytree
 from admjax.operators import svd
+from admjax.operators._indexing import take
 from admjax.operators.base import Operator, RowSpectrum, holding
 
 
@@ -21,6 +22,7 @@ class Dense(Operator):
     entries: Array
 
     stored = True
+    restrictable = True
 
     @property
     def in_shape(self) -> Shape:
@@ -59,6 +61,12 @@ class Dense(Operator):
 
     def squared(self) -> Operator:
         return Dense(abs2(self.entries))
+
+    def column_energies(self) -> Array:
+        return jnp.einsum("ij,ij->j", self.entries.conj(), self.entries, precision="highest").real
+
+    def restriction(self, index: Array) -> Callable[[int], Operator]:
+        return lambda size: Dense(take(self.entries.T, index[:size]).conj()).H
 
 
 holding.register(Array, Dense)

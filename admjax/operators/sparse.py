@@ -1,5 +1,7 @@
 """A matrix held as its nonzero entries."""
 
+import math
+from collections.abc import Callable
 from typing import Any
 
 import jax
@@ -12,10 +14,10 @@ from admjax._numerics import abs2
 from admjax._precision import multiply
 from admjax._pytree import pytree, replace, static
 from admjax.operators._indexing import sum_into, take
-from admjax.operators._matrices import Coordinates
+from admjax.operators._matrices import Compressed
 from admjax.operators.base import Operator, holding
 
-# Entries are dealt from this many runs in turn. In row order each addition waits for the one
+# Entries are dealt from this many runs in turn. In column order each addition waits for the one
 # before it, which makes a product twice as slow.
 STREAMS = 8
 # The number of entries is rounded up, so that similar matrices share a compiled program: to one of
@@ -26,12 +28,18 @@ LEAST_STEP = 256
 
 @pytree
 class Sparse(Operator):
-    """Coordinates and values, each place once. Padding lies outside the matrix, and is dropped."""
+    """Coordinates and values, each place once. Padding lies outside the matrix, and is dropped.
+
+    Before the entries were dealt, they were in column order, and each column began at its `starts`.
+    """
 
     data: Array
     rows: Array
     columns: Array
+    starts: Array
     dims: tuple[int, int] = static()
+
+    restrictable = True
 
     @property
     def in_shape(self) -> Shape:
@@ -54,23 +62,59 @@ class Sparse(Operator):
     def squared(self) -> Operator:
         return replace(self, data=abs2(self.data))
 
+    def column_energies(self) -> Array:
+        return sum_into(self.columns, abs2(self.data), self.dims[1])
+
+    def column_loads(self) -> Array:
+        return jnp.diff(self.starts).astype(np.float32) * (self.dims[1] / len(self.data))
+
+    def restriction(self, index: Array) -> Callable[[int], Operator]:
+        run, first = np.int32(len(self.data) // STREAMS), take(self.starts, index)
+        starts = jnp.pad(jnp.cumsum(take(self.starts, index + 1) - first, dtype=np.int32), (1, 0))
+        columns = _columns(starts, self._room(len(index)))
+        places = jax.lax.iota(np.int32, len(columns)) + take(first - starts[:-1], columns)
+        places = jax.lax.rem(places, run) * STREAMS + jax.lax.div(places, run)
+        entries = (
+            jnp.where(columns < len(index), take(self.data, places), 0),
+            take(self.rows, places),
+        )
+
+        def leading(size: int) -> Operator:
+            data, rows, own = (_dealt(a[: self._room(size)]) for a in (*entries, columns))
+            return Sparse(data, rows, own, starts[: size + 1], (self.dims[0], size))
+
+        return leading
+
+    def _room(self, columns: int) -> int:
+        """The entries that a restriction holds: as many as so many columns have on average."""
+        return STREAMS * math.ceil(columns * len(self.data) / (STREAMS * self.dims[1]))
+
     def _matrix(self, dtype: np.dtype) -> Array:
         return jnp.zeros(self.dims, dtype).at[self.rows, self.columns].add(self.data, mode="drop")
 
 
 @holding.register
-def _(entries: Coordinates) -> Sparse:
+def _(entries: Compressed) -> Sparse:
     (m, n), count = entries.shape, max(len(entries.data), 1)
     step = max(LEAST_STEP, (1 << count.bit_length() - 1) // SIZES_PER_DOUBLING)
+    count += -count % step
 
     def laid_out(values: Any, padding: int) -> Any:
         pad = jnp.pad if isinstance(values, Array) else np.pad
-        padded = pad(values, (0, count + -count % step - len(values)), constant_values=padding)
-        return padded.reshape(STREAMS, -1).T.ravel()
+        return _dealt(pad(values, (0, count - len(values)), constant_values=padding))
 
-    places = [
-        laid_out(entries.rows, m).astype("int32"),
-        laid_out(entries.columns, n).astype("int32"),
-    ]
-    rows, columns = jax.device_put(places)
-    return Sparse(as_inexact("A", laid_out(entries.data, 0)), rows, columns, (m, n))
+    starts, rows = entries.starts.astype("int32"), entries.rows.astype("int32", copy=False)
+    rows, columns = laid_out(rows, m), _dealt(_columns(starts, count))
+    rows, columns, starts = jax.device_put((rows, columns, starts))
+    return Sparse(as_inexact("A", laid_out(entries.data, 0)), rows, columns, starts, (m, n))
+
+
+def _columns(starts: Any, count: int) -> Any:
+    """The column of each of `count` entries in column order. That of padding is past the last."""
+    if isinstance(starts, Array):
+        return jnp.cumsum(sum_into(starts[1:], jnp.ones_like(starts[1:]), count), dtype=np.int32)
+    return np.repeat(np.arange(len(starts), dtype=np.int32), np.diff(starts, append=count))
+
+
+def _dealt(values: Any) -> Any:
+    return values.reshape(STREAMS, -1).T.ravel()

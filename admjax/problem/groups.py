@@ -13,7 +13,7 @@ from admjax._precision import promoting
 from admjax._pytree import assign, is_concrete, pytree, replace, static
 from admjax.operators import Operator, as_operator
 from admjax.problem.functions import Step, negative_or_not_finite
-from admjax.problem.regularizer import Parts, Regularizer, fit_weights, through_basis
+from admjax.problem.regularizer import Parts, Regularizer, fit_weights, some_weights, through_basis
 
 # An axis this short, such as a gradient's, is summed slice by slice. XLA fuses those additions with
 # the work around them, which it does not do for a reduction: a step of TV takes half the time.
@@ -64,7 +64,9 @@ class GroupL2(Regularizer):
         if self.axis is not None and not -len(shape) <= self.axis < len(shape):
             raise ValueError(f"`axis` is {self.axis}, but x has shape {shape}. Pick an axis of x.")
         kept = (self.num_groups,) if self.axis is None else np.delete(shape, self.axis).tolist()
-        return Parts(replace(self, weights=fit_weights(self.weights, tuple(kept), "the groups")))
+        weights = fit_weights(self.weights, tuple(kept), "the groups")
+        axis = None if self.axis is None else self.axis % len(shape)
+        return Parts(replace(self, weights=weights, axis=axis))
 
     def value(self, x: Array) -> Array:
         if self.basis is not None:
@@ -87,6 +89,18 @@ class GroupL2(Regularizer):
 
     def dual_norm(self, z: Array) -> Array:
         return jnp.max(ratio(self._norms(z), self._w))
+
+    def dual_norms(self, z: Array) -> Array:
+        return self._spread(ratio(self._norms(z), self._w))
+
+    @property
+    def restrictable(self) -> bool:  # type: ignore[override]
+        return self.axis is None or self.axis > 0
+
+    def restricted(self, index: Array) -> Regularizer:
+        if self.groups is not None:
+            return replace(self, groups=self.groups[index])
+        return replace(self, weights=some_weights(self.weights, index))
 
     def fenchel_gap(self, x: Array, z: Array) -> Array:
         return jnp.sum(self._w * self._norms(x) - self._inners(z, x))

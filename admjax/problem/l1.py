@@ -10,7 +10,7 @@ from admjax._numerics import clip, magnitude, ratio, real_product, shrink
 from admjax._pytree import assign, pytree, replace, static
 from admjax.operators import Operator, as_operator
 from admjax.problem.functions import Step, negative_or_not_finite
-from admjax.problem.regularizer import Parts, Regularizer, fit_weights, through_basis
+from admjax.problem.regularizer import Parts, Regularizer, fit_weights, some_weights, through_basis
 
 
 @pytree
@@ -34,6 +34,7 @@ class L1(Regularizer):
     real: bool = static()
 
     separable = True
+    restrictable = True
 
     def __init__(
         self, weights: Any = None, nonneg: bool = False, real: bool = False, basis: Any = None
@@ -66,8 +67,14 @@ class L1(Regularizer):
         return jnp.where(z > self._w, self._w, z) if self.nonneg else clip(z, self._w)
 
     def dual_norm(self, z: Array) -> Array:
+        return jnp.max(self.dual_norms(z))
+
+    def dual_norms(self, z: Array) -> Array:
         size = z if self.nonneg else magnitude(z)
-        return jnp.max(size if self.weights is None else ratio(size, self.weights))
+        return size if self.weights is None else ratio(size, self.weights)
+
+    def restricted(self, index: Array) -> Regularizer:
+        return replace(self, weights=some_weights(self.weights, index))
 
     def fenchel_gap(self, x: Array, z: Array) -> Array:
         return jnp.sum(self._w * magnitude(x) - real_product(z, x))

@@ -65,6 +65,8 @@ class Regularizer(Convex):
     real: bool = False
     #: Whether the order of the entries is known to make no difference.
     permutation_invariant: bool = False
+    #: Whether it is a weighted norm with `dual_norms` and `restricted`, for a working set.
+    restrictable: bool = False
 
     def dual_norm(self, z: Array) -> Array | None:
         """For a norm: the dual norm of z, over the directions in which it is finite.
@@ -97,6 +99,14 @@ class Regularizer(Convex):
         It lets the certificate remove what dividing by `dual_norm` leaves. None is for unknown.
         """
         return None
+
+    def dual_norms(self, z: Array) -> Array:
+        """For each entry, the `dual_norm` of its own group. They broadcast to the shape of z."""
+        raise NotImplementedError
+
+    def restricted(self, index: Array) -> "Regularizer":
+        """The same function of x[index], when the rest of x is zero."""
+        raise NotImplementedError
 
 
 @pytree
@@ -153,6 +163,16 @@ class RealPart(Regularizer):
     def share_steps(self, values: Array) -> Array | None:
         return self.function.share_steps(values)
 
+    def dual_norms(self, z: Array) -> Array:
+        return self.function.dual_norms(z.real)
+
+    def restricted(self, index: Array) -> Regularizer:
+        return RealPart(self.function.restricted(index))
+
+    @property
+    def restrictable(self) -> bool:  # type: ignore[override]
+        return self.function.restrictable
+
     @property
     def permutation_invariant(self) -> bool:  # type: ignore[override]
         return self.function.permutation_invariant
@@ -173,6 +193,11 @@ def through_basis(
     if basis.unitary and not nonneg and not (real and basis.is_complex):
         return Parts(norm, basis=basis)
     return Parts(Cone(nonneg), basis, norm)
+
+
+def some_weights(weights: Array | None, index: Array) -> Array | None:
+    """Those of the weights from `fit_weights` that go with x[index]."""
+    return weights if weights is None or len(weights) == 1 else weights[index]
 
 
 def fit_weights(weights: Any, shape: tuple[int, ...], what: str) -> Any:

@@ -15,9 +15,9 @@ from jax import Array
 from admjax._control import uniform, while_loop
 from admjax._derivatives import ravel
 from admjax._least_squares import cgls
-from admjax._numerics import epsilon, inner, nan_where, norm, ratio, root
+from admjax._numerics import epsilon, nan_where, norm, ratio, root
 from admjax._pytree import select
-from admjax.methods.accelerated.anderson import extrapolate
+from admjax.methods.accelerated.anderson import extrapolate, squared_norm
 from admjax.methods.accelerated.method import RELAXATION
 from admjax.methods.base import BLOCK
 from admjax.solver.iterate import PROGRESS, next_pause
@@ -139,4 +139,4 @@ def _plus(tree: Any, other: Any) -> Any:
 
 
 def _norm(tree: Any) -> Array:
-    return root(sum(inner(a, a) for a in jax.tree.leaves(tree)))
+    return root(squared_norm(tree, jax.tree.map(lambda _: 1.0, tree)))

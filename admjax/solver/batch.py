@@ -4,9 +4,10 @@ A vmapped loop steps every member until the slowest ends. Here a stage works on 
 members that need it, and the last few are stepped one at a time.
 """
 
+import functools
 import math
 from collections.abc import Callable
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, TypeVar
 
 import jax
 import jax.numpy as jnp
@@ -19,6 +20,8 @@ from admjax.problem.fidelities import Fidelity
 from admjax.problem.model import Problem, Start
 from admjax.solver import iterate, progress
 from admjax.solver.run import ITERATE, Run, Stopping
+
+T = TypeVar("T")
 
 # On a CPU, a chunk's vectors should stay in cache, and a dense product needs this many to be quick.
 CHUNK_ENTRIES = 2**14
@@ -69,6 +72,16 @@ def members(problem: Problem, start: Start | None) -> Members:
         x = spread(start.x, (problem.basis or A).in_shape)
         start = Start(x, spread(start.y, A.out_shape), v, spread(start.penalty, ()))
     return Members(spread(problem.b, A.out_shape), spread(problem.fidelity, ()), start)
+
+
+def unflatten(tree: T, shape: tuple[int, ...]) -> T:
+    """Give the results of `members` the axes of their batch."""
+    return _reshaped(tree, shape) if len(shape) > 1 else tree
+
+
+@functools.partial(jax.jit, static_argnums=1)
+def _reshaped(tree: Any, shape: tuple[int, ...]) -> Any:
+    return jax.tree.map(lambda a: a.reshape(shape + a.shape[1:]), tree)
 
 
 def each(work: Callable[..., Any], problem: Problem, start: Start | None, axis: int = 0) -> Any:

@@ -28,7 +28,6 @@ MOST_ITERATIONS = 2**30
 
 @promoting
 def call(
-    schedule: driver.Schedule,
     problem: Problem,
     method: Method,
     tol: Any,
@@ -36,11 +35,12 @@ def call(
     stop: str,
     init: Any,
     progress: bool,
+    path: bool = False,
 ) -> Solution:
-    """Solve `problem` with the keywords of `admjax.solve`."""
+    """Solve `problem` with the keywords of `admjax.solve`. A `path` runs along the first axis."""
     stopping = _read_stopping(problem, tol, max_iter, stop, progress)
     arguments = problem, _read_method(problem, method), stopping, _read_start(problem, init)
-    solution = differentiable.solve(*arguments, schedule)
+    solution = differentiable.solve(*arguments, path)
     _report(solution, arguments)
     return solution
 

@@ -12,41 +12,37 @@ from admjax._pytree import is_concrete, replace
 from admjax.methods.base import Method
 from admjax.problem.model import Problem, Start
 from admjax.problem.scaling import Scaling
-from admjax.solver import driver, implicit
+from admjax.solver import implicit, mapped, route
 from admjax.solver.batch import batch_shape
-from admjax.solver.driver import Schedule
 from admjax.solver.run import Solved, Stopping
 from admjax.solver.sharding import automatically, is_spread
 from admjax.solver.solution import Solution
 
 
 def solve(
-    problem: Problem, method: Method, stopping: Stopping, start: Start | None, schedule: Schedule
+    problem: Problem, method: Method, stopping: Stopping, start: Start | None, path: bool
 ) -> Solution:
-    """Solve one problem or a batch, whose members `schedule` works through."""
+    """Solve one problem or a batch, whose first axis may be a `path`."""
     arguments = problem, method, stopping, start
     if is_spread(arguments):
-        return _solve_spread(*arguments, schedule)
+        return _solve_spread(*arguments, path)
     # With nothing traced, there is no derivative to define.
-    return (_run if is_concrete(arguments) else _solve)(*uniform(arguments), schedule)[0].solution
+    return (_run if is_concrete(arguments) else _solve)(*uniform(arguments), path)[0].solution
 
 
 @functools.partial(jax.jit, static_argnums=4)
-def _solve_spread(problem: Problem, method: Any, stopping: Any, start: Any, schedule: Any) -> Any:
+def _solve_spread(problem: Problem, method: Any, stopping: Any, start: Any, path: bool) -> Any:
     def run(*arguments: Any) -> Solution:
-        return _solve(*arguments, schedule)[0].solution
+        return _solve(*arguments, path)[0].solution
 
     return automatically(run, problem, method, stopping, start, axis=len(batch_shape(problem)))
 
 
-_compiled = jax.jit(driver.solve, static_argnums=4)
-
-
 def _run(
-    problem: Problem, method: Method, stopping: Stopping, start: Start | None, schedule: Schedule
+    problem: Problem, method: Method, stopping: Stopping, start: Start | None, path: bool
 ) -> tuple[Solved, Scaling]:
     arguments = problem, method, stopping, start
-    return (driver.solve if is_plain(arguments) else _compiled)(*arguments, schedule)
+    return (route if is_plain(arguments) else mapped).solve(*arguments, path)
 
 
 _solve = jax.custom_jvp(_run, nondiff_argnums=(4,))
@@ -54,9 +50,9 @@ _solve = jax.custom_jvp(_run, nondiff_argnums=(4,))
 
 @functools.partial(_solve.defjvp, symbolic_zeros=True)
 @promoting
-def _(schedule: Schedule, primals: tuple[Any, ...], tangents: tuple[Any, ...]) -> tuple[Any, Any]:
+def _(path: bool, primals: tuple[Any, ...], tangents: tuple[Any, ...]) -> tuple[Any, Any]:
     (problem, _, stopping, _), change = primals, moving(tangents[0])
-    solved, scaling = found = _solve(*primals, schedule)  # So that higher derivatives follow too.
+    solved, scaling = found = _solve(*primals, path)  # So that higher derivatives follow too.
     still, fixed = unmoved(found)
     if all(tangent is None for tangent in change):
         return found, (still, fixed)

@@ -6,10 +6,8 @@ In a plain call Python chooses the next stage, and one that is not needed is nev
 
 import functools
 from collections import OrderedDict
-from collections.abc import Callable
 from typing import Any
 
-import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
@@ -20,7 +18,6 @@ from admjax.methods import base
 from admjax.methods.base import Method
 from admjax.problem import free
 from admjax.problem.model import Problem, Start
-from admjax.problem.scaling import Scaling
 from admjax.solver import batch, begin, iterate, progress, verify
 from admjax.solver.batch import Members, batch_shape
 from admjax.solver.run import (
@@ -35,18 +32,6 @@ from admjax.solver.run import (
     Solved,
     Stopping,
 )
-from admjax.solver.solution import Solution
-
-Schedule = Callable[[Problem, Method, Stopping, Start | None], Solved]
-
-
-def solve(
-    problem: Problem, method: Method, stopping: Stopping, start: Start | None, schedule: Schedule
-) -> tuple[Solved, Scaling]:
-    """Prepare what the members share, and let `schedule` work through them."""
-    problem = prepare(problem, method)
-    solved = schedule(problem, method, stopping, start)
-    return replace(solved, solution=_as_arrays(solved.solution)), problem.scaling
 
 
 def prepare(problem: Problem, method: Method) -> Problem:
@@ -90,7 +75,7 @@ def solve_members(
         run = round_(run)
     solution = run.solution(base.penalty(method, run.state))
     solved = Solved(solution, run.best, run.offset, base.tuned_penalties(method, run.state))
-    return _unflatten(solved, shape) if len(shape) > 1 else solved
+    return batch.unflatten(solved, shape)
 
 
 def _report(stopping: Stopping, run: Run) -> None:
@@ -153,17 +138,6 @@ def _visit(problem: Problem, method: Method, stopping: Stopping, rare: int, run:
         return work(Members(problem.b, problem.fidelity, None), run)
     in_turn = functools.partial(batch.in_turn, work, lambda runs: runs.stage == rare, 1)
     return batch.by_device(in_turn, problem, run)
-
-
-@jax.jit
-def _as_arrays(solution: Solution) -> Solution:
-    """A plain call reads its scalars on the host. This puts them beside x."""
-    return solution
-
-
-@functools.partial(jax.jit, static_argnums=1)
-def _unflatten(tree: Any, shape: tuple[int, ...]) -> Any:
-    return jax.tree.map(lambda a: a.reshape(shape + a.shape[1:]), tree)
 
 
 @stage()

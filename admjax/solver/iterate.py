@@ -13,7 +13,7 @@ from admjax.methods import base
 from admjax.methods.base import BLOCK, Method
 from admjax.methods.finish import newton
 from admjax.methods.paper import stopping as paper_rules
-from admjax.problem.certificate import at_hand, certify
+from admjax.problem.certificate import Certificate, at_hand, certify
 from admjax.problem.infeasibility import proves_infeasible
 from admjax.problem.model import Point, Problem, Start
 from admjax.solver import progress
@@ -83,7 +83,7 @@ def _watch(
     """Keep `point` if it is the best yet, and call for verification if there is cause."""
     estimate = certify(problem, at_hand(problem, point), run.reach)
     objective, iterations = estimate.objective, run.iterations + steps
-    error = estimate.error * jnp.maximum(ratio(objective, FOCUS * estimate.penalty), 1)
+    error = focused(estimate)
 
     # While every gap is near 1, the least of them means nothing. A feasible objective does.
     feasible = jnp.isinf(problem.fidelity.radius())
@@ -107,6 +107,11 @@ def _watch(
     return run.update(
         stage=stage, iterations=iterations, calls=run.calls + calls, pause_at=pause_at
     )
+
+
+def focused(estimate: Certificate) -> Array:
+    """The error that must fall below the goal."""
+    return estimate.error * jnp.maximum(ratio(estimate.objective, FOCUS * estimate.penalty), 1)
 
 
 def next_pause(iterations: Array) -> Array:

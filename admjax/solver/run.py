@@ -107,16 +107,16 @@ class Run:
 
     def next_stages(self) -> Any:
         """The stage that each member needs next, on the host if Python can read it."""
-        return _readable(self.counts)[..., COUNTS.index("stage")]
+        return readable(self.counts)[..., COUNTS.index("stage")]
 
     def solution(self, penalty: Array | None) -> Solution:
         """The last findings, as the user gets them."""
-        found, run = self.findings, replace(self, counts=_readable(self.counts))
-        objective, gap, infeasibility = (_readable(found.figures)[..., i] for i in range(3))
+        found, run = self.findings, replace(self, counts=readable(self.counts))
+        objective, gap, infeasibility = (readable(found.figures)[..., i] for i in range(3))
         scalars = run.status, objective, gap, infeasibility, run.iterations, run.calls
         return Solution(found.x, found.y, *scalars, found.v, penalty)
 
 
-def _readable(array: Array) -> Any:
+def readable(array: Array) -> Any:
     """Slicing on the host compiles nothing."""
     return np.asarray(array) if is_concrete(array) else array

@@ -17,7 +17,7 @@ from admjax._precision import in_precision
 from admjax._pytree import replace, select
 from admjax.methods import base
 from admjax.methods.accelerated.anderson import squared_norm
-from admjax.methods.accelerated.method import QUIET, Accelerated, splitting_of
+from admjax.methods.accelerated.method import QUIET, Accelerated, resume, splitting_of
 from admjax.problem.model import Problem, Start
 from admjax.solver import backward
 from admjax.solver.run import Solved
@@ -43,7 +43,7 @@ def settled(problem: Problem, solved: Solved, effort: backward.Effort) -> Start:
     if solved.offset is not None:
         problem = replace(problem, b=problem.b - problem.A.apply(solved.offset))
     method = in_precision(Accelerated(), problem.b.real.dtype)
-    state = method.resume(problem, solved.best, solved.penalties)
+    state = resume(problem, solved.best, solved.penalties)
     if sum(a.size for a in jax.tree.leaves(method.position(state))) > backward.SMALL:
         return solved.best
     aim = jnp.maximum(AIM * effort.tol, QUIET * epsilon(effort.tol))

@@ -50,6 +50,7 @@ class Accelerated(Method):
         factorize: Whether a dense or small operator may be factorised, for an exact step.
         finish: Whether a slow solve of moderate size may be finished by Newton's method, which
             works on a dense copy of the operator.
+        working_sets: Whether a large lasso may first be tried on a few columns of its matrix.
 
     >>> matrix_free = admjax.Accelerated(factorize=False, finish=False)
     >>> admjax.basis_pursuit([[1.0, 2.0]], [4.0], method=matrix_free).x.round(3).tolist()
@@ -59,6 +60,7 @@ class Accelerated(Method):
     relaxation: Array
     factorize: bool = static()
     finish: bool = static()
+    working_sets: bool = static(default=True)
 
     #: `prepare` compiles its own stages, so a plain call does not put it under `jit`.
     staged = True
@@ -66,10 +68,15 @@ class Accelerated(Method):
     residual = stopping.residual
 
     def __init__(
-        self, *, relaxation: Any = RELAXATION, factorize: bool = True, finish: bool = True
+        self,
+        *,
+        relaxation: Any = RELAXATION,
+        factorize: bool = True,
+        finish: bool = True,
+        working_sets: bool = True,
     ) -> None:
-        relaxation = as_real("relaxation", relaxation)
-        assign(self, relaxation=relaxation, factorize=bool(factorize), finish=bool(finish))
+        assign(self, relaxation=as_real("relaxation", relaxation), factorize=bool(factorize))
+        assign(self, finish=bool(finish), working_sets=bool(working_sets))
 
     def prepare(self, problem: Problem) -> Problem:
         """Scale and factorise A. `init` and `step` need the problem that this returns."""
@@ -78,10 +85,6 @@ class Accelerated(Method):
     def init(self, problem: Problem, start: Start | None = None) -> State:
         """Begin near the least-norm solution."""
         return _begun(problem, splitting_of(problem).init(problem, start))
-
-    def resume(self, problem: Problem, answer: Start, tuned: Array | None) -> State:
-        """Go on from an answer, with the penalties that suit it."""
-        return _begun(problem, splitting_of(problem).resume(problem, answer, tuned))
 
     def step(self, problem: Problem, state: State) -> State:
         """Take one step of ADM, at the present penalties."""
@@ -134,6 +137,11 @@ class Accelerated(Method):
     def faults(self, problem: Problem) -> dict[str, Array]:
         inside = (self.relaxation > 0) & (self.relaxation < 2)
         return {"`relaxation` must lie between 0 and 2. Leave it out.": ~jnp.all(inside)}
+
+
+def resume(problem: Problem, answer: Start, tuned: Array | None) -> State:
+    """Go on from an answer, with the penalties that suit it."""
+    return _begun(problem, splitting_of(problem).resume(problem, answer, tuned))
 
 
 def _begun(problem: Problem, state: Any) -> State:

@@ -1,0 +1,212 @@
+"""Working sets: solve a lasso on the few columns that matter, and check it against all the others.
+
+A round gathers the support, and the columns that come nearest to violating the dual constraint.
+The sets have a few static sizes, and each round takes the least that has room. On the set it takes
+proximal gradient steps with momentum, which need no factorisation: the Gram matrix of a set costs
+as much as hundreds of them.
+
+The steps change r and A*r by products with their own small moves. So y keeps its digits, however
+much of b cancels in r.
+"""
+
+import functools
+import math
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from admjax._control import uniform, while_loop
+from admjax._numerics import abs2, epsilon, ratio, real_product, restrict
+from admjax._precision import like
+from admjax.operators import Operator
+from admjax.problem.model import Problem
+from admjax.problem.regularizer import Regularizer
+
+# The sizes double this many times, up to `LARGEST` columns for each row. ℓ1 uses at most one.
+DOUBLINGS = 3
+LARGEST = 1.5
+# Beside a product with all of A, a set with this share of its columns costs little.
+CHEAP_SHARE = 1 / 8
+# A set has this many times the columns of the support: at least, and at most.
+ROOM = 1.25, 2.5
+# A round lowers mu to no less than this share of that which x now suits. Further down, the set
+# fills with columns that must leave again.
+CONTINUATION = 0.2
+# While the set may lack columns, a round only cuts its violations to this share.
+ROUGH = 0.1
+# It is thought complete if no column outside is nearer its bound than this, or so few are new.
+NEAR, FEW = 0.9, 0.02
+# The last round aims at this share of the goal.
+MARGIN = 0.3
+# A step is refused if the curvature along it is this many times that assumed. Past 4/3, full
+# momentum diverges.
+TRUST = 1.3
+# The assumed curvature falls by this at each step, to follow that of the support.
+RELAX = 1.1
+# Violations within this many roundings of the bound are noise.
+FLOOR = 4
+# So many halvings place the edge of a set to a thousandth of the bound.
+BISECTIONS = 14
+
+
+class Iterate(NamedTuple):
+    """x, its residual r, and the correlations A*r."""
+
+    x: Array
+    r: Array
+    g: Array
+
+
+class Effort(NamedTuple):
+    """Descend at this mu until the squared violation is `cut` times its first, or `floor`."""
+
+    mu: Array
+    cut: Array
+    floor: Array
+    steps: Array
+
+
+class Columns(NamedTuple):
+    """The squared lengths that set each entry's step, and the room that each column takes."""
+
+    energies: Array
+    loads: Array | float
+
+
+def columns(problem: Problem) -> Columns:
+    """Measure the columns, once for all rounds."""
+    A, loads = problem.A, problem.A.column_loads()
+    energies = problem.regularizer.share_steps(like(A.column_energies(), problem.b))
+    assert energies is not None
+    return Columns(
+        jnp.where(energies > 0, energies, 1), 1.0 if loads is None else jnp.fmax(loads, 1)
+    )
+
+
+def sizes(A: Operator) -> list[int]:
+    """The sizes of the sets, in ascending order. The last is all of A."""
+    m, n = A.out_shape[0], A.in_shape[0]
+    top = min(max(LARGEST * m, CHEAP_SHARE * n), n / 2)
+    return sorted({math.ceil(top / 2**i) for i in range(DOUBLINGS + 1)} | {n})
+
+
+def improve(
+    problem: Problem, mu: Array, known: Columns, now: Iterate, cut: Array, budget: Array
+) -> tuple[Iterate, Array]:
+    """Take a round, to cut the error to the share `cut`, within a `budget` of uses of A.
+
+    Return the uses too. A product with a set counts by its share of the columns.
+    """
+    h, ladder = problem.regularizer, sizes(problem.A)
+    pulls = _by_column(h.dual_norms(now.g))
+    level = jnp.maximum(mu, CONTINUATION * jnp.max(pulls))
+    kept = _by_column((now.x != 0) | (h.dual_radius() == 0))
+    priorities = jnp.where(kept, jnp.inf, pulls / level)
+
+    def load(threshold: Array) -> Array:
+        return jnp.sum(jnp.where(priorities > threshold, known.loads, 0), dtype=mu.dtype)
+
+    support, violated, near = jax.vmap(load)(jnp.array([2 / CONTINUATION, 1, NEAR], mu.dtype))
+    wanted = jnp.minimum(jnp.minimum(near, ROOM[1] * support), ladder[-2])
+    rung = jnp.sum(jnp.maximum(wanted, ROOM[0] * support) > jnp.array(ladder[:-1]), dtype=np.int32)
+    size = jnp.array(ladder, mu.dtype)[rung]
+    complete = (level == mu) & ((near <= size) | (violated <= (1 + FEW) * support))
+    cut = jnp.where(complete, jnp.minimum(MARGIN * cut, ROUGH), ROUGH)
+    floor = (FLOOR * epsilon(mu)) ** 2 * jnp.max(abs2(now.g) / known.energies)
+    cost = 2 * size / ladder[-1]
+    effort = Effort(level, cut**2, floor, budget / cost)
+
+    places = _places(priorities > _threshold(load, size), ladder[-2])
+    index = jnp.minimum(places, ladder[-1] - 1)
+    used = jnp.expand_dims(places == index, range(1, now.x.ndim))
+    x, g = (jnp.where(used, a[index], 0) for a in (now.x, now.g))
+    restriction, energies = problem.A.restriction(index), known.energies[index]
+
+    def on_set(size: int) -> tuple[Array, Array, Array]:
+        if size == ladder[-1]:
+            return _descend(problem.A, h, known.energies, True, now, effort)
+        on = restriction(size), h.restricted(index[:size]), energies[:size], used[:size]
+        found, r, steps = _descend(*on, Iterate(x[:size], now.r, g[:size]), effort)
+        return now.x.at[places[:size]].set(found, mode="drop"), r, steps
+
+    new, r, steps = jax.lax.switch(rung, [functools.partial(on_set, size) for size in ladder])
+    return Iterate(problem.admit(new), r, restrict(problem.A.adjoint(r), x)), cost * steps + 2
+
+
+def _by_column(values: Array) -> Array:
+    """With several channels, a column of the matrix serves a row of x."""
+    return jnp.max(values, tuple(range(1, values.ndim)))
+
+
+def _threshold(load: Callable[[Array], Array], size: Array) -> Array:
+    """About the least priority whose `load` fits. Bisection is many times quicker than sorting."""
+
+    def halve(_: Array, bracket: Array) -> Array:
+        threshold, step = bracket[0], bracket[1]
+        return jnp.stack([threshold - step * (load(threshold - step) <= size), step / 2])
+
+    bracket = jnp.array([2, 1], size.dtype) / CONTINUATION
+    return jax.lax.fori_loop(0, BISECTIONS, halve, uniform((bracket, size))[0])[0]
+
+
+def _places(chosen: Array, count: int) -> Array:
+    """The indices of the `chosen`, and then len(chosen), `count` in all."""
+    n = len(chosen)
+    slots = jnp.where(chosen, jnp.cumsum(chosen, dtype=np.int32) - 1, count)
+    return jnp.full(count, n, np.int32).at[slots].set(jax.lax.iota(np.int32, n), mode="drop")
+
+
+def _descend(
+    A: Operator, h: Regularizer, energies: Array, used: Any, start: Iterate, effort: Effort
+) -> tuple[Array, Array, Array]:
+    """Return x, r and the steps, of FISTA with full momentum and restarts on the `used` columns.
+
+    Every size compiles this loop, so it holds its vectors in one array, and its scalars in another.
+    """
+    mu = effort.mu
+
+    def step(carry: tuple[Array, Array]) -> tuple[Array, Array]:
+        x, g, move, image, total = (carry[0][i] for i in range(5))
+        steps, assumed, momentum, _, aim = (carry[1][i] for i in range(5))
+        ahead, slope, stiffness = x + momentum * move, g - momentum * image, assumed * energies
+        pull = (slope + stiffness * ahead) / mu
+        bound = h.prox_dual(pull, 1.0)
+        d = jnp.where(bound == pull, -ahead, (slope - mu * bound) / stiffness)
+        bend = jnp.where(used, restrict(A.adjoint(A.apply(d)), d), 0)
+
+        move, image = momentum * move + d, momentum * image + bend
+        squares = energies * abs2(d)
+        sums = squares, real_product(d, bend), energies * real_product(d, move)
+        length, curve, onward, peak = _sums_and_peak(sums, squares)
+        curvature, violation = ratio(curve, length), assumed**2 * peak
+        safe = curvature <= TRUST * assumed
+        figures = (
+            steps + 1,
+            jnp.where(safe, jnp.maximum(assumed / RELAX, curvature), RELAX * curvature),
+            jnp.where(safe, onward > 0, momentum),
+            jnp.where(safe, violation, jnp.inf),
+            jnp.where(steps == 0, jnp.maximum(effort.cut * violation, effort.floor), aim),
+        )
+        taken = jnp.stack([ahead + d, slope - bend, move, image, total + move])
+        return jnp.where(safe, taken, carry[0]), jnp.stack(figures)
+
+    def going(carry: tuple[Array, Array]) -> Array:
+        return (carry[1][3] > carry[1][4]) & (carry[1][0] < effort.steps)
+
+    zero, figures = jnp.zeros_like(start.x), jnp.array([0, 1, 0, jnp.inf, 0], mu.dtype)
+    last, figures = while_loop(going, step, (jnp.stack([start.x, start.g, *[zero] * 3]), figures))
+    return last[0], start.r - A.apply(last[4]), figures[0]
+
+
+def _sums_and_peak(terms: tuple[Array, ...], values: Array) -> tuple[Array, ...]:
+    """The sum of each of `terms`, and the largest of `values`, in one pass."""
+
+    def join(a: tuple[Array, ...], b: tuple[Array, ...]) -> tuple[Array, ...]:
+        return *map(jax.lax.add, a[:-1], b[:-1]), jax.lax.max(a[-1], b[-1])
+
+    flat = tuple(a.ravel() for a in (*terms, values))
+    return jax.lax.reduce(flat, (values.dtype.type(0),) * len(flat), join, (0,))

@@ -1,0 +1,67 @@
+"""Choose the way to an answer: working sets where they pay, and ADM for whatever they leave."""
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+
+from admjax._control import when
+from admjax._pytree import replace
+from admjax.methods.base import Method
+from admjax.problem.model import Problem, Start
+from admjax.problem.scaling import Scaling
+from admjax.solver import driver, shortcut
+from admjax.solver.path import solve_path
+from admjax.solver.run import RUNNING, Solved, Stopping, readable
+from admjax.solver.solution import Solution
+
+
+def solve(
+    problem: Problem, method: Method, stopping: Stopping, start: Start | None, path: bool
+) -> tuple[Solved, Scaling]:
+    """Solve a problem, a batch or a `path`, and return the scaling too, if all members had one."""
+    if shortcut.applies(problem, method, stopping, path):
+        solved = shortcut.solve(problem, method, stopping, start, path)
+        left = (readable(solved.solution.status) == RUNNING).any()
+        solved = when(left, lambda so_far: _go_on(problem, method, stopping, so_far), solved)
+    else:
+        problem = driver.prepare(problem, method)
+        solved = (solve_path if path else driver.solve_members)(problem, method, stopping, start)
+    return replace(solved, solution=_as_arrays(solved.solution)), problem.scaling
+
+
+def _go_on(problem: Problem, method: Method, stopping: Stopping, so_far: Solved) -> Solved:
+    """Start ADM from the answers so far, as one batch. Those that are right need no step."""
+    stopping = replace(stopping, max_iter=_steps_left(stopping, so_far.solution))
+    solved = driver.solve_members(driver.prepare(problem, method), method, stopping, so_far.best)
+    return _merged(so_far, solved)
+
+
+@jax.jit
+def _steps_left(stopping: Stopping, so_far: Solution) -> Array:
+    return stopping.max_iter - jnp.max(jnp.where(so_far.status == RUNNING, so_far.iterations, 0))
+
+
+def unscaled(solved: Solved) -> Solved:
+    """Leave out what belongs to ADM's scaling, which working sets do not have."""
+    best = solved.best
+    best = best if solved.offset is None else replace(best, x=best.x + solved.offset)
+    return Solved(replace(solved.solution, penalty=None), best, None, None)
+
+
+@jax.jit
+def _merged(so_far: Solved, later: Solved) -> Solved:
+    before, after = so_far.solution, later.solution
+    calls = before.operator_calls + after.operator_calls
+    after = replace(after, iterations=before.iterations + after.iterations, operator_calls=calls)
+
+    def latest(old: Array, new: Array) -> Array:
+        running = jnp.expand_dims(before.status == RUNNING, range(before.status.ndim, old.ndim))
+        return jnp.where(running, new, old)
+
+    return jax.tree.map(latest, so_far, unscaled(replace(later, solution=after)))
+
+
+@jax.jit
+def _as_arrays(solution: Solution) -> Solution:
+    """A plain call reads its scalars on the host. This puts them beside x."""
+    return solution

@@ -1,0 +1,193 @@
+"""Try a large lasso on working sets, before anything is factorised. `verify` judges the result."""
+
+import math
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+
+from admjax._control import stage, uniform, while_loop
+from admjax._numerics import ratio, restrict
+from admjax._pytree import pytree, replace, select
+from admjax.methods.base import Method
+from admjax.methods.finish import working_set
+from admjax.methods.finish.working_set import Columns, Iterate
+from admjax.problem import free
+from admjax.problem.certificate import Evidence, certify
+from admjax.problem.fidelities import Squares
+from admjax.problem.model import Problem, Start
+from admjax.problem.scaling import Scaling
+from admjax.solver import batch, begin, iterate, progress, verify
+from admjax.solver.batch import Members, batch_shape, members
+from admjax.solver.run import Run, Solved, Stopping
+from admjax.solver.solution import Status
+
+# With fewer entries than this, factorising A takes a few milliseconds: too few to compile for.
+WORTHWHILE = 2**17
+# Factorising costs about this many products with A for each row or column of its short side.
+FACTORISATION = 0.5
+# The products that ADM then takes for a hard lasso, and for each further value of a path.
+ADM_CALLS, PATH_CALLS = 400, 100
+# Working sets may spend this many times all that, since problems that they find slow slow ADM too.
+BUDGET = 2
+# A batch shares its products with all of A, and working sets then pay from this many columns on.
+BATCH_COLUMNS = 4096
+# A member of a batch takes about this many products on working sets.
+MEMBER_CALLS = 30
+# After this many rounds without progress, rounding has the last word.
+QUIET_ROUNDS = 4
+
+
+class Search(NamedTuple):
+    """An iterate and its estimated `error`. `mark` is the error at the last progress."""
+
+    at: Iterate
+    error: Array
+    mark: Array
+    quiet: Array
+    rounds: Array
+    calls: Array
+
+
+@pytree
+class Idle(Method):
+    """It stands in for `method` in a run that is only verified."""
+
+    method: Method
+
+    def init(self, problem: Problem, start: Start | None = None) -> None:
+        return None
+
+    def faults(self, problem: Problem) -> dict[str, Array]:
+        return self.method.faults(problem)
+
+
+def applies(problem: Problem, method: Method, stopping: Stopping, path: bool) -> bool:
+    """Tell whether working sets are allowed, and likely to be the quicker."""
+    A, count = problem.A, math.prod(batch_shape(problem)[path:])
+    allowed = getattr(method, "working_sets", False) is True and stopping.rule == "gap"
+    suited = A.trusted and A.restrictable and problem.regularizer.restrictable
+    lasso = isinstance(problem.fidelity, Squares) and problem.transform is None
+    if not (allowed and suited and lasso and A.out_shape[0] * A.in_shape[0] > WORTHWHILE):
+        return False
+    # Members take their turns, which would leave an accelerator, or the other devices, idle.
+    serial = jax.default_backend() == "cpu" and jax.device_count() == 1
+    pays = count * MEMBER_CALLS <= _factorisation(problem) or A.in_shape[0] >= BATCH_COLUMNS
+    return count == 1 or (count > 1 and serial and pays)
+
+
+def _factorisation(problem: Problem) -> float:
+    return FACTORISATION * min(problem.A.out_shape[0], problem.A.in_shape[0])
+
+
+def solve(
+    problem: Problem, method: Method, stopping: Stopping, start: Start | None, path: bool
+) -> Solved:
+    """Return what working sets reach. A member that ADM should go on with is still RUNNING."""
+    run = _solve(problem, method, stopping, start, path, free.may_be_free(problem))
+    return batch.unflatten(Solved(run.solution(None), run.best, None, None), batch_shape(problem))
+
+
+@stage(4, 5)
+def _solve(
+    problem: Problem, method: Method, stopping: Stopping, start: Any, path: bool, repairs: bool
+) -> Run:
+    shape, known, idle = batch_shape(problem), working_set.columns(problem), Idle(method)
+    problem = replace(problem, scaling=Scaling(columns=jax.lax.rsqrt(known.energies)))
+    values, count = (shape[0] if path else 1), math.prod(shape[path:])
+    budget = BUDGET * (_factorisation(problem) / count + ADM_CALLS + PATH_CALLS * (values - 1))
+
+    def follow(turn: tuple[Members, Array]) -> tuple[Start, Array, Array]:
+        def report(done: Array, error: Array) -> None:
+            if stopping.progress:
+                done += turn[1] * values
+                progress.report(stopping.bar, done, values * count, "problem", error)
+
+        return _follow(problem, stopping, known, turn[0], budget, report)
+
+    def judge(member: Members, found: tuple[Start, Array, Array]) -> Run:
+        (answer, rounds, calls), own = found, member.problem(problem)
+        run = begin.begin(own, idle, stopping, member.start, False)
+        valid = run.status != Status.INVALID_INPUT
+        run = run.update(best=answer, iterations=valid * rounds, calls=run.calls + calls)
+        return verify.verify(own, idle, stopping, run, repairs)
+
+    everyone = members(problem, start)
+    paths = jax.tree.map(lambda a: a.reshape(values, count, *a.shape[1:]).swapaxes(0, 1), everyone)
+    found = jax.lax.map(follow, (paths, jnp.arange(count)))
+    found = jax.tree.map(lambda a: jax.lax.collapse(a.swapaxes(0, 1), 0, 2), found)
+    if shape:
+        run = jax.vmap(judge)(everyone, found)
+    else:
+        run = judge(*jax.tree.map(lambda a: a[0], (everyone, found)))
+    if stopping.progress:
+        gap = jnp.max(run.solution(None).gap)
+        progress.report(stopping.bar, values * count, values * count, "problem", gap, more=False)
+    return run
+
+
+def _follow(
+    problem: Problem, stopping: Stopping, known: Columns, path: Members, budget: float, report: Any
+) -> tuple[Start, Array, Array]:
+    """Solve for one b, from the largest mu down. Return each answer, its rounds and its calls.
+
+    The answer is linear in mu while the support lasts, so each begins on the line through the last
+    two. That needs no product, and foretells which columns will enter.
+    """
+    assert isinstance(path.fidelity, Squares)
+    order = jnp.argsort(-path.fidelity.mu) if len(path.b) > 1 else jnp.zeros(1, int)
+    first, mus = jax.tree.map(lambda a: a[order[0]], path), path.fidelity.mu[order]
+    problem = first.problem(problem)
+    x = problem.zero() if first.start is None else problem.admit(first.start.x)
+    r = problem.b if first.start is None else problem.b - problem.A.apply(x)
+    at, calls = Iterate(x, r, restrict(problem.A.adjoint(r), x)), 2 + (first.start is not None)
+
+    def solve(carry: tuple[Any, ...], turn: tuple[Array, ...]) -> tuple[Any, Any]:
+        (last, before, spent), (mu, reach, number) = carry, turn
+        guess = jax.tree.map(lambda a, b: a + reach * (a - b), last, before)
+        own = replace(problem, fidelity=Squares(mu))
+        found = _search(own, stopping, known, guess, budget - spent)
+        report(number + 1, found.error)
+        count = jnp.ceil(found.calls).astype(jnp.int32) + calls * (number == 0)
+        answer = Start(problem.admit(found.at.x), found.at.r * ratio(1, mu))
+        return uniform((found.at, last, spent + found.calls)), (answer, found.rounds, count)
+
+    drops = jnp.diff(mus, prepend=mus[:1])
+    reaches = jnp.minimum(ratio(drops, jnp.pad(drops[:-1], (1, 0))), 1)
+    turns = mus, reaches, jnp.arange(len(mus), dtype=jnp.int32)
+    _, found = jax.lax.scan(solve, uniform((at, at, jnp.zeros((), mus.dtype))), turns)
+    return found if len(mus) == 1 else jax.tree.map(lambda a: a[jnp.argsort(order)], found)
+
+
+def _search(
+    problem: Problem, stopping: Stopping, known: Columns, guess: Iterate, budget: Array
+) -> Search:
+    """Take rounds until the estimate meets the goal, or stops falling, or the budget is spent."""
+    assert isinstance(problem.fidelity, Squares)
+    mu, goal = problem.fidelity.mu, begin.FIRST_GOAL * stopping.tol
+
+    def estimate(at: Iterate) -> tuple[Array, Array]:
+        y, z = (a * ratio(1, mu) for a in (at.r, at.g))
+        found = certify(problem, Evidence(problem.admit(at.x), at.r, y, z, None, None), 0 * mu)
+        # While the gap is near 1, the violation still shows progress.
+        return iterate.focused(found), found.error * found.scale
+
+    def round_(now: Search) -> Search:
+        left = budget - now.calls
+        at, calls = working_set.improve(problem, mu, known, now.at, goal / now.error, left)
+        error, level = estimate(at)
+        renewed = level, jnp.zeros_like(now.quiet)
+        mark, quiet = select(
+            level < iterate.PROGRESS * now.mark, renewed, (now.mark, now.quiet + 1)
+        )
+        return Search(at, error, mark, quiet, now.rounds + 1, now.calls + calls)
+
+    def going(now: Search) -> Array:
+        within = (
+            (now.rounds < stopping.max_iter) & (now.calls < budget) & (now.quiet < QUIET_ROUNDS)
+        )
+        return (now.error >= goal) & within & (mu > 0)
+
+    count = jnp.zeros((), jnp.int32)
+    return while_loop(going, round_, Search(guess, *estimate(guess), count, count, 0 * mu))
