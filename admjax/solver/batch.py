@@ -112,7 +112,7 @@ def in_turn(
     def turn(runs: Run) -> Run:
         if size == 1:
             return _update(work, jnp.argmax(due(runs)), some, runs)
-        return _on_chunk(jax.vmap(work), due(runs), size, some, runs)
+        return on_chunk(jax.vmap(work), due(runs), size, some, runs)
 
     return while_loop(lambda runs: jnp.any(due(runs)), turn, runs)
 
@@ -141,7 +141,7 @@ def iterate_together(
             # Under `vmap` this also runs for a share that has ended.
             return while_loop(lambda carry: carry[1], again, (first, jnp.any(due(first))))[0]
 
-        runs = _on_chunk(until_one_ends, due(runs), chunk, some, runs)
+        runs = on_chunk(until_one_ends, due(runs), chunk, some, runs)
         if stopping.progress:
             done, count = jnp.sum(runs.stage != ITERATE), len(runs.stage)
             progress.report(stopping.bar, done, count, "problem", jnp.max(runs.error))
@@ -149,6 +149,11 @@ def iterate_together(
 
     first = runs, jnp.int32(GRACE_BLOCKS)
     return while_loop(lambda carry: jnp.any(due(carry[0])) & (carry[1] > 0), turn, first)[0]
+
+
+def takes_turns() -> bool:
+    """Tell whether members may be solved one by one. An accelerator or other devices would idle."""
+    return jax.default_backend() == "cpu" and jax.device_count() == 1
 
 
 def chunking(problem: Problem, count: int) -> tuple[int, int]:
@@ -160,9 +165,7 @@ def chunking(problem: Problem, count: int) -> tuple[int, int]:
     return chunk, max(1, int(CPU_TAIL_SHARE * min(chunk, DENSE_CHUNK)))
 
 
-def _on_chunk(
-    work: Callable[[Members, Run], Run], due: Array, size: int, some: Members, runs: Run
-) -> Run:
+def on_chunk(work: Callable[[Members, T], T], due: Array, size: int, some: Members, runs: T) -> T:
     """Do `work` on `size` members, as many of them `due` as can be, and keep what those become."""
     if size == len(due):
         changed = work(some, runs)
@@ -174,7 +177,7 @@ def _on_chunk(
 _where = jax.vmap(jnp.where)
 
 
-def _update(work: Callable[[Members, Run], Run], index: Array, some: Members, runs: Run) -> Run:
+def _update(work: Callable[[Members, T], T], index: Array, some: Members, runs: T) -> T:
     """An index past the end is padding. Only what `work` changes is written back."""
 
     def put(everyone: Array, before: Array, after: Array) -> Array:

@@ -14,51 +14,84 @@ from admjax._pytree import replace
 from admjax.methods.base import Method
 from admjax.problem.model import Problem, Start
 from admjax.problem.scaling import Scaling
-from admjax.solver import route, shortcut
+from admjax.solver import driver, route
 from admjax.solver.batch import Members, batch_shape, members, unflatten
 from admjax.solver.run import Solved, Stopping
+
+Results = tuple[Solved, Scaling]
 
 
 @functools.partial(jax.jit, static_argnums=4)
 def solve(
     problem: Problem, method: Method, stopping: Stopping, start: Start | None, path: bool
-) -> tuple[Solved, Scaling]:
+) -> Results:
     """`route.solve`, as one program."""
-    plain = functools.partial(route.solve, path=path)
     if stopping.progress:  # JAX 0.7 would drop the bar's callbacks, as having no effect.
-        return plain(problem, method, stopping, start)
-    mappable = jax.custom_batching.custom_vmap(lambda *arguments: plain(*arguments))
-    on_sets = shortcut.applies(problem, method, stopping, path)
-    mappable.def_vmap(functools.partial(_batched, path, on_sets))
+        return route.solve(problem, method, stopping, start, path)
+    one, shapes = functools.partial(route.solve, path=path), []
+
+    @jax.custom_batching.custom_vmap
+    def mappable(*arguments: Any) -> Results:
+        found = one(*arguments)
+        shapes.append(jax.tree.map(jax.typeof, found))
+        return found
+
+    @mappable.def_vmap
+    def _(size: int, mapped: Any, *arguments: Any) -> tuple[Results, Any]:
+        own, *others, _ = mapped
+        if any(
+            jax.tree.leaves((replace(own, b=None, fidelity=own.fidelity if path else None), others))
+        ):
+            # A shortcut chooses among sizes, and `vmap` would try them all.
+            found = (_in_turn(one, mapped) if quick else jax.vmap(one, _axes(mapped)))(*arguments)
+            return found, jax.tree.map(lambda _: True, found)
+        solved, scaling = _as_batch(size, mapped, path, shapes[0], *arguments)
+        flags = jax.tree.map(lambda _: True, solved), jax.tree.map(lambda _: False, scaling)
+        return (solved, scaling), flags
+
+    quick = route.shortcut(problem, method, stopping, path) is not None
     return mappable(problem, method, stopping, start)
 
 
-def _batched(path: bool, on_sets: bool, size: int, mapped: Any, *arguments: Any) -> tuple[Any, Any]:
-    """Return the results of a `vmap`, and which have its axis. `mapped` says which arguments do."""
-    axes = jax.tree.map(lambda flag: 0 if flag else None, tuple(mapped))
-    shared = replace(mapped[0], b=None, fidelity=mapped[0].fidelity if path else None), *mapped[1:3]
-    if any(jax.tree.leaves(shared)):
-        # Each member may want a working set of another size, and `vmap` would try them all.
-        one = functools.partial(route.solve, path=path)
-        found = (_in_turn(one, mapped) if on_sets else jax.vmap(one, axes))(*arguments)
-        return found, jax.tree.map(lambda _: True, found)
+def _axes(mapped: Any) -> Any:
+    return jax.tree.map(lambda flag: 0 if flag else None, tuple(mapped))
 
-    problem, method, stopping, start = arguments
+
+def _as_batch(
+    size: int,
+    mapped: Any,
+    path: bool,
+    alone: Results,
+    problem: Problem,
+    method: Method,
+    stopping: Stopping,
+    start: Start | None,
+) -> Results:
+    """Solve on leading axes, and give the results the fields that a member has `alone`."""
 
     def spread(problem: Problem, start: Start | None) -> Members:
         everyone, batch = members(problem, start), batch_shape(problem)
         return unflatten(everyone, batch) if batch else jax.tree.map(lambda a: a[0], everyone)
 
+    axes = _axes(mapped)
     everyone = jax.vmap(spread, (axes[0], axes[3]), int(path), axis_size=size)(problem, start)
     if path:  # Its values share their b, and have an axis of their own.
         mus = jax.tree.map(lambda a: a[..., None], problem.fidelity)
         everyone = everyone._replace(b=everyone.b[0], fidelity=mus)
-    solved, scaling = solve(everyone.problem(problem), method, stopping, everyone.start, path)
-    if on_sets:  # A large batch may have gone without them, but the results must look alike.
-        solved, scaling = route.unscaled(solved), Scaling()
+    problem = everyone.problem(problem)
+    solved, scaling = solve(problem, method, stopping, everyone.start, path)
     solved = jax.tree.map(lambda a: jnp.moveaxis(a, int(path), 0), solved)
-    flags = jax.tree.map(lambda _: True, solved), jax.tree.map(lambda _: False, scaling)
-    return (solved, scaling), flags
+    if (scaling.norm is None) == (alone[1].norm is None):
+        return solved, scaling
+    if scaling.norm is not None:
+        return route.unscaled(solved), Scaling()
+    # Only the batch took a shortcut. Zeros stand for no offset and no penalty, and the compiler
+    # drops the scaling unless a derivative needs it.
+    blank = jax.tree.map(lambda a: jnp.zeros((size, *a.shape), a.dtype), alone[0])
+    solution = replace(solved.solution, penalty=blank.solution.penalty)
+    return replace(blank, solution=solution, best=solved.best), driver.prepare(
+        problem, method
+    ).scaling
 
 
 def _in_turn(function: Any, flags: Any) -> Any:

@@ -44,14 +44,14 @@ def solve_path(problem: Problem, method: Method, stopping: Stopping, start: Star
 
 
 def _first(problem: Problem, start: Start | None, index: Array) -> Start:
-    """That part of `start`, filled up with zeros and a penalty too large to be reused."""
+    """That part of `start`, filled up with zeros."""
     (count, *batch), W, dtype = batch_shape(problem), problem.transform, problem.b.dtype
 
     def zeros(shape: tuple[int, ...]) -> Array:
         return jnp.zeros((*batch, *shape), dtype)
 
     x, v = zeros((problem.basis or problem.A).in_shape), None if W is None else zeros(W.out_shape)
-    first = Start(x, zeros(problem.A.out_shape), v, zeros(()).real + jnp.finfo(dtype).max)
+    first = Start(x, zeros(problem.A.out_shape), v, zeros(()).real)
     given = {} if start is None else vars(members(problem, start).start)
     for name, a in given.items():
         if a is not None:

@@ -1,4 +1,6 @@
-"""Choose the way to an answer: working sets where they pay, and ADM for whatever they leave."""
+"""Choose the way to an answer: a shortcut where one pays, and ADM for whatever it leaves."""
+
+from collections.abc import Callable
 
 import jax
 import jax.numpy as jnp
@@ -6,21 +8,39 @@ from jax import Array
 
 from admjax._control import when
 from admjax._pytree import replace
+from admjax.methods.accelerated.method import Accelerated
 from admjax.methods.base import Method
+from admjax.problem import free
 from admjax.problem.model import Problem, Start
 from admjax.problem.scaling import Scaling
-from admjax.solver import driver, shortcut
+from admjax.solver import driver
+from admjax.solver.batch import batch_shape, unflatten
 from admjax.solver.path import solve_path
-from admjax.solver.run import RUNNING, Solved, Stopping, readable
+from admjax.solver.run import RUNNING, Run, Solved, Stopping, readable
+from admjax.solver.shortcuts import on_sets, on_support
 from admjax.solver.solution import Solution
+
+Shortcut = Callable[[Problem, Method, Stopping, Start | None, bool], Run]
+
+
+def shortcut(problem: Problem, method: Method, stopping: Stopping, path: bool) -> Shortcut | None:
+    """The shortcut that suits these shapes and kinds, if any. Only the default method takes one."""
+    allowed = type(method) is Accelerated and stopping.rule == "gap" and problem.transform is None
+    A, h = problem.A, problem.regularizer
+    if not (allowed and A.trusted and A.restrictable and h.restrictable):
+        return None
+    if on_sets.applies(problem, method, path):
+        return lambda *arguments: on_sets.solve(*arguments, path)
+    return on_support.solve if not path and on_support.applies(problem, method) else None
 
 
 def solve(
     problem: Problem, method: Method, stopping: Stopping, start: Start | None, path: bool
 ) -> tuple[Solved, Scaling]:
     """Solve a problem, a batch or a `path`, and return the scaling too, if all members had one."""
-    if shortcut.applies(problem, method, stopping, path):
-        solved = shortcut.solve(problem, method, stopping, start, path)
+    if (quick := shortcut(problem, method, stopping, path)) is not None:
+        run = quick(problem, method, stopping, start, free.may_be_free(problem))
+        solved = unflatten(Solved(run.solution(None), run.best, None, None), batch_shape(problem))
         left = (readable(solved.solution.status) == RUNNING).any()
         solved = when(left, lambda so_far: _go_on(problem, method, stopping, so_far), solved)
     else:
@@ -42,7 +62,7 @@ def _steps_left(stopping: Stopping, so_far: Solution) -> Array:
 
 
 def unscaled(solved: Solved) -> Solved:
-    """Leave out what belongs to ADM's scaling, which working sets do not have."""
+    """Leave out what belongs to ADM's scaling, which a shortcut does not share."""
     best = solved.best
     best = best if solved.offset is None else replace(best, x=best.x + solved.offset)
     return Solved(replace(solved.solution, penalty=None), best, None, None)

@@ -68,7 +68,7 @@ def init(problem: Problem, start: Start | None) -> State:
     beta = FIRST_PENALTY * typical_threshold(h, u)
     if start is not None:
         if start.penalty is not None:
-            beta = jnp.clip(start.penalty, WARM_RANGE * beta, beta)
+            beta = jnp.clip(_or_else(start.penalty, beta), WARM_RANGE * beta, beta)
         u = _position(problem, start, beta)
     x = h.prox(u, beta)
     y, Aty, gain = jax.tree.map(jnp.zeros_like, (c, x, beta))
@@ -79,8 +79,14 @@ def resume(problem: Problem, answer: Start, tuned: Array | None) -> State:
     """The state at which `answer` is a fixed point, with these `penalties` or the first."""
     held = jax.lax.stop_gradient(problem)
     state = init(held, None)
-    beta = jnp.minimum(state.beta if tuned is None else tuned[0], _stiffest(held, answer))
+    beta = state.beta if tuned is None else _or_else(tuned[0], state.beta)
+    beta = jnp.minimum(beta, _stiffest(held, answer))
     return replace(state, u=_position(problem, answer, beta), beta=beta)
+
+
+def _or_else(penalty: Array, usual: Array) -> Array:
+    """A solve that had no penalty may give zero."""
+    return jnp.where(penalty > 0, penalty, usual)
 
 
 def _stiffest(problem: Problem, answer: Start) -> Array:

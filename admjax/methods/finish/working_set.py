@@ -2,11 +2,7 @@
 
 A round gathers the support, and the columns that come nearest to violating the dual constraint.
 The sets have a few static sizes, and each round takes the least that has room. On the set it takes
-proximal gradient steps with momentum, which need no factorisation: the Gram matrix of a set costs
-as much as hundreds of them.
-
-The steps change r and A*r by products with their own small moves. So y keeps its digits, however
-much of b cancels in r.
+the steps of `descent`: its Gram matrix alone would cost as much as hundreds of them.
 """
 
 import functools
@@ -20,8 +16,9 @@ import numpy as np
 from jax import Array
 
 from admjax._control import uniform, while_loop
-from admjax._numerics import abs2, epsilon, ratio, real_product, restrict
+from admjax._numerics import abs2, epsilon, restrict
 from admjax._precision import like
+from admjax.methods.finish import descent
 from admjax.operators import Operator
 from admjax.problem.model import Problem
 from admjax.problem.regularizer import Regularizer
@@ -42,11 +39,6 @@ ROUGH = 0.1
 NEAR, FEW = 0.9, 0.02
 # The last round aims at this share of the goal.
 MARGIN = 0.3
-# A step is refused if the curvature along it is this many times that assumed. Past 4/3, full
-# momentum diverges.
-TRUST = 1.3
-# The assumed curvature falls by this at each step, to follow that of the support.
-RELAX = 1.1
 # Violations within this many roundings of the bound are noise.
 FLOOR = 4
 # So many halvings place the edge of a set to a thousandth of the bound.
@@ -120,7 +112,8 @@ def improve(
     cost = 2 * size / ladder[-1]
     effort = Effort(level, cut**2, floor, budget / cost)
 
-    places = _places(priorities > _threshold(load, size), ladder[-2])
+    chosen = priorities > _threshold(load, size)
+    places = places_of(chosen, jnp.cumsum(chosen, dtype=np.int32) - 1, ladder[-2])
     index = jnp.minimum(places, ladder[-1] - 1)
     used = jnp.expand_dims(places == index, range(1, now.x.ndim))
     x, g = (jnp.where(used, a[index], 0) for a in (now.x, now.g))
@@ -153,60 +146,29 @@ def _threshold(load: Callable[[Array], Array], size: Array) -> Array:
     return jax.lax.fori_loop(0, BISECTIONS, halve, uniform((bracket, size))[0])[0]
 
 
-def _places(chosen: Array, count: int) -> Array:
-    """The indices of the `chosen`, and then len(chosen), `count` in all."""
-    n = len(chosen)
-    slots = jnp.where(chosen, jnp.cumsum(chosen, dtype=np.int32) - 1, count)
+def places_of(chosen: Array, slots: Array, count: int) -> Array:
+    """The index of each that is `chosen`, in its slot of `count`. The rest hold len(chosen)."""
+    n, slots = len(chosen), jnp.where(chosen, slots, count)
     return jnp.full(count, n, np.int32).at[slots].set(jax.lax.iota(np.int32, n), mode="drop")
 
 
 def _descend(
     A: Operator, h: Regularizer, energies: Array, used: Any, start: Iterate, effort: Effort
 ) -> tuple[Array, Array, Array]:
-    """Return x, r and the steps, of FISTA with full momentum and restarts on the `used` columns.
+    """Step on the `used` columns of A. Return x, r and the count of steps."""
 
-    Every size compiles this loop, so it holds its vectors in one array, and its scalars in another.
-    """
-    mu = effort.mu
+    def gram(d: Array) -> Array:
+        return jnp.where(used, restrict(A.adjoint(A.apply(d)), d), 0)
 
-    def step(carry: tuple[Array, Array]) -> tuple[Array, Array]:
-        x, g, move, image, total = (carry[0][i] for i in range(5))
-        steps, assumed, momentum, _, aim = (carry[1][i] for i in range(5))
-        ahead, slope, stiffness = x + momentum * move, g - momentum * image, assumed * energies
-        pull = (slope + stiffness * ahead) / mu
-        bound = h.prox_dual(pull, 1.0)
-        d = jnp.where(bound == pull, -ahead, (slope - mu * bound) / stiffness)
-        bend = jnp.where(used, restrict(A.adjoint(A.apply(d)), d), 0)
+    def step(carry: tuple[descent.State, Array]) -> tuple[descent.State, Array]:
+        state, (steps, aim) = descent.step(gram, h, energies, effort.mu, carry[0]), carry[1]
+        first_aim = jnp.maximum(effort.cut * state.violation, effort.floor)
+        return state, jnp.stack([steps + 1, jnp.where(aim < jnp.inf, aim, first_aim)])
 
-        move, image = momentum * move + d, momentum * image + bend
-        squares = energies * abs2(d)
-        sums = squares, real_product(d, bend), energies * real_product(d, move)
-        length, curve, onward, peak = _sums_and_peak(sums, squares)
-        curvature, violation = ratio(curve, length), assumed**2 * peak
-        safe = curvature <= TRUST * assumed
-        figures = (
-            steps + 1,
-            jnp.where(safe, jnp.maximum(assumed / RELAX, curvature), RELAX * curvature),
-            jnp.where(safe, onward > 0, momentum),
-            jnp.where(safe, violation, jnp.inf),
-            jnp.where(steps == 0, jnp.maximum(effort.cut * violation, effort.floor), aim),
-        )
-        taken = jnp.stack([ahead + d, slope - bend, move, image, total + move])
-        return jnp.where(safe, taken, carry[0]), jnp.stack(figures)
+    def going(carry: tuple[descent.State, Array]) -> Array:
+        state, (steps, aim) = carry
+        return ((state.violation > aim) | jnp.isinf(aim)) & (steps < effort.steps)
 
-    def going(carry: tuple[Array, Array]) -> Array:
-        return (carry[1][3] > carry[1][4]) & (carry[1][0] < effort.steps)
-
-    zero, figures = jnp.zeros_like(start.x), jnp.array([0, 1, 0, jnp.inf, 0], mu.dtype)
-    last, figures = while_loop(going, step, (jnp.stack([start.x, start.g, *[zero] * 3]), figures))
-    return last[0], start.r - A.apply(last[4]), figures[0]
-
-
-def _sums_and_peak(terms: tuple[Array, ...], values: Array) -> tuple[Array, ...]:
-    """The sum of each of `terms`, and the largest of `values`, in one pass."""
-
-    def join(a: tuple[Array, ...], b: tuple[Array, ...]) -> tuple[Array, ...]:
-        return *map(jax.lax.add, a[:-1], b[:-1]), jax.lax.max(a[-1], b[-1])
-
-    flat = tuple(a.ravel() for a in (*terms, values))
-    return jax.lax.reduce(flat, (values.dtype.type(0),) * len(flat), join, (0,))
+    first = descent.init(start.x, start.g), jnp.array([0, jnp.inf], effort.mu.dtype)
+    last, (steps, _) = while_loop(going, step, first)
+    return last.x, start.r - A.apply(last.total), steps

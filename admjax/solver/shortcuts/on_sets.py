@@ -1,4 +1,4 @@
-"""Try a large lasso on working sets, before anything is factorised. `verify` judges the result."""
+"""Try a large lasso on working sets, before anything is factorised."""
 
 import math
 from typing import Any, NamedTuple
@@ -9,19 +9,18 @@ from jax import Array
 
 from admjax._control import stage, uniform, while_loop
 from admjax._numerics import ratio, restrict
-from admjax._pytree import pytree, replace, select
+from admjax._pytree import replace, select
 from admjax.methods.base import Method
 from admjax.methods.finish import working_set
 from admjax.methods.finish.working_set import Columns, Iterate
-from admjax.problem import free
 from admjax.problem.certificate import Evidence, certify
 from admjax.problem.fidelities import Squares
 from admjax.problem.model import Problem, Start
 from admjax.problem.scaling import Scaling
-from admjax.solver import batch, begin, iterate, progress, verify
+from admjax.solver import batch, begin, iterate, progress
 from admjax.solver.batch import Members, batch_shape, members
-from admjax.solver.run import Run, Solved, Stopping
-from admjax.solver.solution import Status
+from admjax.solver.run import Run, Stopping
+from admjax.solver.shortcuts.verdict import Proposal, judge
 
 # With fewer entries than this, factorising A takes a few milliseconds: too few to compile for.
 WORTHWHILE = 2**17
@@ -50,55 +49,30 @@ class Search(NamedTuple):
     calls: Array
 
 
-@pytree
-class Idle(Method):
-    """It stands in for `method` in a run that is only verified."""
-
-    method: Method
-
-    def init(self, problem: Problem, start: Start | None = None) -> None:
-        return None
-
-    def faults(self, problem: Problem) -> dict[str, Array]:
-        return self.method.faults(problem)
-
-
-def applies(problem: Problem, method: Method, stopping: Stopping, path: bool) -> bool:
-    """Tell whether working sets are allowed, and likely to be the quicker."""
+def applies(problem: Problem, method: Any, path: bool) -> bool:
+    """Tell whether working sets suit the problem, and are likely to be the quicker."""
     A, count = problem.A, math.prod(batch_shape(problem)[path:])
-    allowed = getattr(method, "working_sets", False) is True and stopping.rule == "gap"
-    suited = A.trusted and A.restrictable and problem.regularizer.restrictable
-    lasso = isinstance(problem.fidelity, Squares) and problem.transform is None
-    if not (allowed and suited and lasso and A.out_shape[0] * A.in_shape[0] > WORTHWHILE):
-        return False
-    # Members take their turns, which would leave an accelerator, or the other devices, idle.
-    serial = jax.default_backend() == "cpu" and jax.device_count() == 1
+    suited = method.working_sets and isinstance(problem.fidelity, Squares)
+    large = A.out_shape[0] * A.in_shape[0] > WORTHWHILE
     pays = count * MEMBER_CALLS <= _factorisation(problem) or A.in_shape[0] >= BATCH_COLUMNS
-    return count == 1 or (count > 1 and serial and pays)
+    return suited and large and (count == 1 or (count > 1 and pays and batch.takes_turns()))
 
 
 def _factorisation(problem: Problem) -> float:
     return FACTORISATION * min(problem.A.out_shape[0], problem.A.in_shape[0])
 
 
-def solve(
-    problem: Problem, method: Method, stopping: Stopping, start: Start | None, path: bool
-) -> Solved:
-    """Return what working sets reach. A member that ADM should go on with is still RUNNING."""
-    run = _solve(problem, method, stopping, start, path, free.may_be_free(problem))
-    return batch.unflatten(Solved(run.solution(None), run.best, None, None), batch_shape(problem))
-
-
 @stage(4, 5)
-def _solve(
-    problem: Problem, method: Method, stopping: Stopping, start: Any, path: bool, repairs: bool
+def solve(
+    problem: Problem, method: Method, stopping: Stopping, start: Any, repairs: bool, path: bool
 ) -> Run:
-    shape, known, idle = batch_shape(problem), working_set.columns(problem), Idle(method)
+    """Return the run of each member, with its verdict."""
+    shape, known = batch_shape(problem), working_set.columns(problem)
     problem = replace(problem, scaling=Scaling(columns=jax.lax.rsqrt(known.energies)))
     values, count = (shape[0] if path else 1), math.prod(shape[path:])
     budget = BUDGET * (_factorisation(problem) / count + ADM_CALLS + PATH_CALLS * (values - 1))
 
-    def follow(turn: tuple[Members, Array]) -> tuple[Start, Array, Array]:
+    def follow(turn: tuple[Members, Array]) -> Proposal:
         def report(done: Array, error: Array) -> None:
             if stopping.progress:
                 done += turn[1] * values
@@ -106,21 +80,17 @@ def _solve(
 
         return _follow(problem, stopping, known, turn[0], budget, report)
 
-    def judge(member: Members, found: tuple[Start, Array, Array]) -> Run:
-        (answer, rounds, calls), own = found, member.problem(problem)
-        run = begin.begin(own, idle, stopping, member.start, False)
-        valid = run.status != Status.INVALID_INPUT
-        run = run.update(best=answer, iterations=valid * rounds, calls=run.calls + calls)
-        return verify.verify(own, idle, stopping, run, repairs)
+    def verdict(member: Members, proposal: Proposal) -> Run:
+        return judge(member.problem(problem), method, stopping, member.start, proposal, repairs)
 
     everyone = members(problem, start)
     paths = jax.tree.map(lambda a: a.reshape(values, count, *a.shape[1:]).swapaxes(0, 1), everyone)
     found = jax.lax.map(follow, (paths, jnp.arange(count)))
     found = jax.tree.map(lambda a: jax.lax.collapse(a.swapaxes(0, 1), 0, 2), found)
     if shape:
-        run = jax.vmap(judge)(everyone, found)
+        run = jax.vmap(verdict)(everyone, found)
     else:
-        run = judge(*jax.tree.map(lambda a: a[0], (everyone, found)))
+        run = verdict(*jax.tree.map(lambda a: a[0], (everyone, found)))
     if stopping.progress:
         gap = jnp.max(run.solution(None).gap)
         progress.report(stopping.bar, values * count, values * count, "problem", gap, more=False)
@@ -129,8 +99,8 @@ def _solve(
 
 def _follow(
     problem: Problem, stopping: Stopping, known: Columns, path: Members, budget: float, report: Any
-) -> tuple[Start, Array, Array]:
-    """Solve for one b, from the largest mu down. Return each answer, its rounds and its calls.
+) -> Proposal:
+    """Solve for one b, from the largest mu down. A round counts as an iteration.
 
     The answer is linear in mu while the support lasts, so each begins on the line through the last
     two. That needs no product, and foretells which columns will enter.
@@ -151,7 +121,7 @@ def _follow(
         report(number + 1, found.error)
         count = jnp.ceil(found.calls).astype(jnp.int32) + calls * (number == 0)
         answer = Start(problem.admit(found.at.x), found.at.r * ratio(1, mu))
-        return uniform((found.at, last, spent + found.calls)), (answer, found.rounds, count)
+        return uniform((found.at, last, spent + found.calls)), Proposal(answer, found.rounds, count)
 
     drops = jnp.diff(mus, prepend=mus[:1])
     reaches = jnp.minimum(ratio(drops, jnp.pad(drops[:-1], (1, 0))), 1)

@@ -1,0 +1,54 @@
+"""Judge an answer that a shortcut proposes, as if a method had reached it."""
+
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+
+from admjax._pytree import pytree, replace
+from admjax.methods.base import Method
+from admjax.problem.model import Problem, Start
+from admjax.solver import begin, verify
+from admjax.solver.run import Run, Stopping
+from admjax.solver.solution import Status
+
+
+class Proposal(NamedTuple):
+    """x and y, and the iterations and uses of A that they took."""
+
+    answer: Start
+    iterations: Array
+    calls: Array
+
+
+@pytree
+class Idle(Method):
+    """It stands in for `method` in a run that is only verified."""
+
+    method: Method
+
+    def init(self, problem: Problem, start: Start | None = None) -> None:
+        return None
+
+    def faults(self, problem: Problem) -> dict[str, Array]:
+        return self.method.faults(problem)
+
+
+def judge(
+    problem: Problem,
+    method: Method,
+    stopping: Stopping,
+    start: Start | None,
+    proposal: Proposal,
+    repairs: bool,
+) -> Run:
+    """Check the input, and verify the proposal. Unless that ends the run, it is still RUNNING."""
+    run = begin.begin(problem, Idle(method), stopping, start, False)
+    # ADM may have to start from it, and would take a NaN for the user's.
+    best = jax.tree.map(lambda a: jnp.where(jnp.isfinite(a), a, 0), proposal.answer)
+    iterations = jnp.where(run.status == Status.INVALID_INPUT, 0, proposal.iterations)
+    run = run.update(best=best, iterations=iterations, calls=run.calls + proposal.calls)
+    run = run.update(pause_at=iterations + 1)  # Only ADM can tell that it has stalled.
+    run = verify.verify(problem, Idle(method), stopping, run, repairs)
+    return replace(run, last_y=None, ray=None)
