@@ -43,7 +43,8 @@ def stage(*static: int) -> Callable[[Callable[..., T]], Callable[..., T]]:
 
         @functools.wraps(function)
         def call(problem: Any, *others: Any) -> T:
-            short = max(problem.A.shape) <= SHORT and jax.default_backend() == "cpu"
+            held = (leaf.size for leaf in jax.tree.leaves(problem.A) if np.ndim(leaf) == 1)
+            short = max(*problem.A.shape, *held) <= SHORT and jax.default_backend() == "cpu"
             return (simpler if short and is_plain((problem, others)) else usual)(problem, *others)
 
         return call

@@ -49,7 +49,7 @@ def solve(
         flags = jax.tree.map(lambda _: True, solved), jax.tree.map(lambda _: False, scaling)
         return (solved, scaling), flags
 
-    quick = route.shortcut(problem, method, stopping, path) is not None
+    quick = route.shortcut(problem, method, stopping, start, path) is not None
     return mappable(problem, method, stopping, start)
 
 
@@ -78,6 +78,8 @@ def _as_batch(
     if path:  # Its values share their b, and have an axis of their own.
         mus = jax.tree.map(lambda a: a[..., None], problem.fidelity)
         everyone = everyone._replace(b=everyone.b[0], fidelity=mus)
+    elif not mapped[0].b:
+        everyone = everyone._replace(b=problem.b)
     problem = everyone.problem(problem)
     solved, scaling = solve(problem, method, stopping, everyone.start, path)
     solved = jax.tree.map(lambda a: jnp.moveaxis(a, int(path), 0), solved)

@@ -23,14 +23,18 @@ from admjax.solver.solution import Solution
 Shortcut = Callable[[Problem, Method, Stopping, Start | None, bool], Run]
 
 
-def shortcut(problem: Problem, method: Method, stopping: Stopping, path: bool) -> Shortcut | None:
+def shortcut(
+    problem: Problem, method: Method, stopping: Stopping, start: Start | None, path: bool
+) -> Shortcut | None:
     """The shortcut that suits these shapes and kinds, if any. Only the default method takes one."""
     allowed = type(method) is Accelerated and stopping.rule == "gap" and problem.transform is None
     A, h = problem.A, problem.regularizer
     if not (allowed and A.trusted and A.restrictable and h.restrictable):
         return None
-    if on_sets.applies(problem, method, path):
-        return lambda *arguments: on_sets.solve(*arguments, path)
+    # One b with several parameters is a path too, unless each has its own start.
+    one_b = problem.b.shape == A.out_shape and len(batch_shape(problem)) == 1 and start is None
+    if on_sets.applies(problem, method, path or one_b):
+        return lambda *arguments: on_sets.solve(*arguments, path or one_b)
     return on_support.solve if not path and on_support.applies(problem, method) else None
 
 
@@ -38,7 +42,7 @@ def solve(
     problem: Problem, method: Method, stopping: Stopping, start: Start | None, path: bool
 ) -> tuple[Solved, Scaling]:
     """Solve a problem, a batch or a `path`, and return the scaling too, if all members had one."""
-    if (quick := shortcut(problem, method, stopping, path)) is not None:
+    if (quick := shortcut(problem, method, stopping, start, path)) is not None:
         run = quick(problem, method, stopping, start, free.may_be_free(problem))
         solved = unflatten(Solved(run.solution(None), run.best, None, None), batch_shape(problem))
         left = (readable(solved.solution.status) == RUNNING).any()

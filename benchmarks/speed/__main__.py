@@ -6,16 +6,18 @@ from importlib.metadata import version
 
 import jax
 
-from benchmarks.speed import costs, dense, growth, pursuit
+from benchmarks.speed import batches, costs, growth, large, plot, pursuit
 from benchmarks.timing import chosen
 
 RACES = {
     "growth": growth.main,  # First, since its processes inherit this one's peak of memory.
     "hadamard": pursuit.main,
-    "batch": dense.batch,
-    "pursuit-batch": dense.pursuit_batch,
-    "single": dense.single,
-    "path": dense.path,
+    "batch": batches.lassos,
+    "pursuit-batch": batches.pursuits,
+    "single": large.single,
+    "sparse": large.sparse,
+    "path": large.path,
+    "groups": large.groups,
     "iteration": costs.iteration,
     "transforms": costs.transforms,
     "stragglers": costs.stragglers,
@@ -24,14 +26,17 @@ PACKAGES = "jax", "scipy", "numba", "spgl1", "scikit-learn", "celer", "skglm"
 
 
 def main() -> None:
-    """Print a table for each race."""
+    """Print a table for each race, and plot the ratios."""
     names = chosen(__doc__, RACES)
     jax.config.update("jax_enable_x64", True)
     print(f"{platform.machine()}, {os.cpu_count()} cores, JAX on {jax.devices()[0].device_kind}")
     print(", ".join(f"{package} {version(package)}" for package in PACKAGES))
+    ratios: plot.Ratios = {}
     for name in names:
         print(f"\n## {name}", flush=True)
-        RACES[name]()
+        ratios |= RACES[name]() or {}
+    if ratios:
+        plot.draw(ratios)
 
 
 if __name__ == "__main__":

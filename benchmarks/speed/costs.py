@@ -13,7 +13,7 @@ import scipy.fft
 import admjax
 from admjax import operators as ops
 from benchmarks import hadamard
-from benchmarks.speed.dense import problems
+from benchmarks.speed.lasso import problems
 from benchmarks.timing import side_by_side, table
 
 SIZES = {2**13: 200, 2**20: 8}
@@ -70,17 +70,16 @@ def transforms() -> None:
 
 
 def stragglers() -> None:
-    """256 basis pursuits, of which one has no sparse answer, with the Newton finish off and on."""
+    """256 basis pursuits, of which one has no sparse answer, on leading axes and under `vmap`."""
     (A, easy, _), rows = problems(250, 500, 256), []
     hard = np.random.default_rng(1).standard_normal(250)
     mixed = np.vstack([easy[:-1], hard])
     for finish in False, True:
-        options = {"method": admjax.Accelerated(finish=finish), "max_iter": 3000}
-        runs = [
-            functools.partial(admjax.basis_pursuit, A, b, **options) for b in (easy, hard, mixed)
-        ]
+        method = admjax.Accelerated(finish=finish)
+        solve = functools.partial(admjax.basis_pursuit, method=method, max_iter=3000)
+        runs = [functools.partial(solve, A, b) for b in (easy, hard, mixed)]
+        runs.append(functools.partial(jax.vmap(solve, (None, 0)), A, mixed))
         with warnings.catch_warnings(action="ignore", category=admjax.ConvergenceWarning):
-            times, counts = side_by_side(*runs), runs[2]().iterations
-        slower = float(counts[-1] / np.median(counts))
-        rows.append((finish, slower, *times, times[2] / (times[0] + times[1])))
-    table(("finish", "× iterations", "easy s", "hard s", "together s", "ratio"), rows)
+            times = side_by_side(*runs)
+        rows.append((finish, *times, times[3] / times[2]))
+    table(("finish", "easy s", "hard s", "together s", "vmap s", "vmap / together"), rows)

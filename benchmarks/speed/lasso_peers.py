@@ -8,6 +8,7 @@ import celer
 import jax
 import jax.numpy as jnp
 import numpy as np
+import scipy.sparse
 import skglm
 from jax import Array
 from sklearn import linear_model
@@ -15,13 +16,19 @@ from sklearn import linear_model
 MAX_EPOCHS = 1_000_000
 
 
+def _by_columns(A: Any) -> Any:
+    return A.tocsc() if scipy.sparse.issparse(A) else np.asfortranarray(A)
+
+
 def _each(estimator: Callable[..., Any], gram: bool = False) -> Callable[..., np.ndarray]:
     def solve(A: np.ndarray, b: np.ndarray, mu: np.ndarray, tol: float) -> np.ndarray:
-        A, options = np.asfortranarray(A), {"tol": tol, "fit_intercept": False}
+        A, options = _by_columns(A), {"tol": tol, "fit_intercept": False}
         if gram:
             options["precompute"] = A.T @ A
         with warnings.catch_warnings(action="ignore"):
-            fits = [estimator(m / len(A), **options).fit(A, y) for y, m in zip(b, mu, strict=True)]
+            fits = [
+                estimator(m / A.shape[0], **options).fit(A, y) for y, m in zip(b, mu, strict=True)
+            ]
         return np.array([fit.coef_ for fit in fits])
 
     return solve
@@ -56,6 +63,22 @@ def _skglm_path(A: np.ndarray, b: np.ndarray, mus: np.ndarray, tol: float) -> np
 
 
 PATH_PEERS = {"celer": _celer_path, "skglm": _skglm_path, "scikit-learn": _scikit_learn_path}
+
+
+def _groups(estimator: Callable[..., Any]) -> Callable[..., np.ndarray]:
+    def solve(A: np.ndarray, b: np.ndarray, mus: np.ndarray, size: int, tol: float) -> np.ndarray:
+        A, xs = np.asfortranarray(A), []
+        options = {"tol": tol, "fit_intercept": False, "max_iter": 1000, "warm_start": True}
+        model = estimator(groups=size, **options)
+        for mu in mus:
+            model.alpha = mu / len(A)
+            xs.append(model.fit(A, b).coef_.copy())
+        return np.array(xs)
+
+    return solve
+
+
+GROUP_PEERS = {"celer": _groups(celer.GroupLasso), "skglm": _groups(skglm.GroupLasso)}
 
 
 @jax.jit

@@ -6,13 +6,14 @@ import numpy as np
 
 import admjax
 from benchmarks import hadamard, spgl1_peer
+from benchmarks.speed.plot import Ratios
 from benchmarks.timing import TOLERANCES, best_time, cheapest, geometric_mean, table, timed
 
 ACCURACY, NOISE, SEEDS = 1e-5, 1e-3, 3
 
 
 def race(problem: hadamard.Instance) -> tuple[float, ...]:
-    """Seconds for spgl1, admjax, admjax certified, admjax in 32-bit, and a first call."""
+    """Seconds for spgl1, admjax, admjax in 32-bit, and a first call."""
     A = admjax.operators.partial_wht(problem.x.size, problem.rows, problem.perm)
     L, b, delta = hadamard.linear_operator(problem), problem.b, np.linalg.norm(problem.noise)
 
@@ -31,14 +32,13 @@ def race(problem: hadamard.Instance) -> tuple[float, ...]:
     ours(None, narrow)
     return (
         cheapest(theirs, TOLERANCES, accurate, 0.3)[0],
-        cheapest(lambda tol: ours(tol).x, TOLERANCES, accurate, 0.3)[0],
-        best_time(lambda: ours(ACCURACY), 0.2),
+        cheapest(lambda tol: ours(tol).x, [ACCURACY], accurate, 0.4)[0],
         best_time(lambda: ours(None, narrow), 0.1),
         first,
     )
 
 
-def main() -> None:
+def main() -> Ratios:
     """Print the mean times of each cell, over the problems on which spgl1 gets there."""
     rows, missed = [], 0
     for model, sigma in ("BP", 0), ("BPδ", NOISE):
@@ -46,10 +46,10 @@ def main() -> None:
             runs = np.array([race(hadamard.problem(*cell, sigma, seed)) for seed in range(SEEDS)])
             reached = runs[np.isfinite(runs[:, 0])]
             missed += SEEDS - len(reached)
-            peer, best, certified, narrow = (1e3 * geometric_mean(t) for t in reached.T[:4])
-            times = peer, best, certified, narrow, runs[0, 4]
-            rows.append((model, *cell, *times, peer / best, peer / certified))
-    header = "spgl1 ms", "admjax ms", "certified ms", "32-bit ms", "first call s"
-    table(("model", "m/n", "k/m", *header, "ratio", "certified ratio"), rows)
-    means = [geometric_mean(row[i] for row in rows) for i in (-2, -1)]
-    print(f"\nMean {means[0]:.1f}×, certified {means[1]:.1f}×. spgl1 never got there on {missed}.")
+            peer, ours, narrow = (1e3 * geometric_mean(t) for t in reached.T[:3])
+            rows.append((model, *cell, peer, ours, narrow, runs[0, 3], peer / ours))
+    header = "spgl1 ms", "admjax ms", "32-bit ms", "first call s"
+    table(("model", "m/n", "k/m", *header, "ratio"), rows)
+    ratios = [row[-1] for row in rows]
+    print(f"\nMean {geometric_mean(ratios):.1f}×. spgl1 never got there on {missed}.")
+    return {"Walsh–Hadamard, against spgl1": ratios}

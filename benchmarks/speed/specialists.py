@@ -10,6 +10,7 @@ import subprocess
 import sys
 import tempfile
 import time
+from collections.abc import Callable
 from pathlib import Path
 
 import numpy as np
@@ -55,7 +56,9 @@ def spams_pursuit(A: np.ndarray, b: np.ndarray, tol: float) -> np.ndarray:
     return spams.lasso(signals, np.asfortranarray(A), lambda1=tol**2, mode=1).toarray().T * sizes
 
 
-def fastest(name: str, data: tuple, tolerances: list[float], accurate: object) -> float:
+def fastest(
+    name: str, data: tuple, tolerances: list[float], accurate: Callable[..., bool]
+) -> float:
     """The seconds of the function `name` at its loosest `accurate` tolerance, or NaN if absent."""
     if not (python := os.environ.get("SPECIALISTS_PYTHON")):
         return np.nan

@@ -30,6 +30,8 @@ BIAS = 0.75
 WARM_RANGE = 1e-3
 # The rounding that a penalty may bring into a derivative, as a share of it.
 ROUNDING_SHARE = 2e-3
+# The fields that `rebalance` changes.
+REBALANCED = "u", "beta", "anchor"
 
 
 @pytree

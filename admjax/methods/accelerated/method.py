@@ -107,7 +107,7 @@ class Accelerated(Method):
         jumps = ~failed & ~quiet & promising & ~(due & long)
         ahead = select(jumps, jax.tree.map(jnp.add, u, jump), select(failed, state.fallback, u))
         moved = replace(state.inner, u=ahead)
-        moved = select(due, splitting.rebalance(problem, moved), moved)
+        moved = _rebalanced(problem, moved, due)
         # Residuals at different penalties cannot be compared. And with no jump to undo, falling
         # back would repeat a block exactly, which would pass for a stall.
         to_beat = jnp.where(jumps & ~due, residual, jnp.inf)
@@ -137,6 +137,18 @@ class Accelerated(Method):
     def faults(self, problem: Problem) -> dict[str, Array]:
         inside = (self.relaxation > 0) & (self.relaxation < 2)
         return {"`relaxation` must lie between 0 and 2. Leave it out.": ~jnp.all(inside)}
+
+
+def _rebalanced(problem: Problem, inner: Any, due: Array) -> Any:
+    """Only what rebalancing changes is passed through the branch, since that may copy it."""
+    splitting = splitting_of(problem)
+
+    def rebalance(_: dict[str, Any]) -> dict[str, Any]:
+        after = splitting.rebalance(problem, inner)
+        return {name: getattr(after, name) for name in splitting.REBALANCED}
+
+    before = {name: getattr(inner, name) for name in splitting.REBALANCED}
+    return replace(inner, **jax.lax.cond(due, rebalance, lambda same: same, before))
 
 
 def resume(problem: Problem, answer: Start, tuned: Array | None) -> State:

@@ -29,6 +29,8 @@ PROBE = 1e-3
 # pictures that were noisy, blurred and undersampled. A solve ends within `SWING` times of it.
 CURVATURE_SHARE = 0.5
 SWING = 30.0
+# The fields that `rebalance` changes.
+REBALANCED = "rho", "anchor", "stiffness"
 
 
 @pytree

@@ -87,11 +87,11 @@ def sizes(A: Operator) -> list[int]:
 
 
 def improve(
-    problem: Problem, mu: Array, known: Columns, now: Iterate, cut: Array, budget: Array
-) -> tuple[Iterate, Array]:
-    """Take a round, to cut the error to the share `cut`, within a `budget` of uses of A.
+    problem: Problem, known: Columns, now: Iterate, mu: Array, cut: Array, budget: Array
+) -> tuple[Iterate, Array, Array]:
+    """Take a round towards mu, to cut the error to the share `cut`, within a `budget` of calls.
 
-    Return the uses too. A product with a set counts by its share of the columns.
+    Return the mu that it came to, and its calls. A product with a set counts as its share of one.
     """
     h, ladder = problem.regularizer, sizes(problem.A)
     pulls = _by_column(h.dual_norms(now.g))
@@ -127,7 +127,11 @@ def improve(
         return now.x.at[places[:size]].set(found, mode="drop"), r, steps
 
     new, r, steps = jax.lax.switch(rung, [functools.partial(on_set, size) for size in ladder])
-    return Iterate(problem.admit(new), r, restrict(problem.A.adjoint(r), x)), cost * steps + 2
+    return (
+        Iterate(problem.admit(new), r, restrict(problem.A.adjoint(r), x)),
+        level,
+        cost * steps + 2,
+    )
 
 
 def _by_column(values: Array) -> Array:

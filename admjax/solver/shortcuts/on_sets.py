@@ -1,25 +1,25 @@
-"""Try a large lasso on working sets, before anything is factorised."""
+"""Try a large lasso, or a `Ball`, on working sets, before anything is factorised."""
 
 import math
-from typing import Any, NamedTuple
+from typing import Any
 
 import jax
 import jax.numpy as jnp
 from jax import Array
 
-from admjax._control import stage, uniform, while_loop
+from admjax._control import stage, uniform
 from admjax._numerics import ratio, restrict
-from admjax._pytree import replace, select
+from admjax._pytree import replace
 from admjax.methods.base import Method
 from admjax.methods.finish import working_set
 from admjax.methods.finish.working_set import Columns, Iterate
-from admjax.problem.certificate import Evidence, certify
-from admjax.problem.fidelities import Squares
-from admjax.problem.model import Problem, Start
+from admjax.problem.fidelities import Ball, Squares
+from admjax.problem.model import Problem
 from admjax.problem.scaling import Scaling
-from admjax.solver import batch, begin, iterate, progress
+from admjax.solver import batch, progress
 from admjax.solver.batch import Members, batch_shape, members
 from admjax.solver.run import Run, Stopping
+from admjax.solver.shortcuts.search import search
 from admjax.solver.shortcuts.verdict import Proposal, judge
 
 # With fewer entries than this, factorising A takes a few milliseconds: too few to compile for.
@@ -34,25 +34,13 @@ BUDGET = 2
 BATCH_COLUMNS = 4096
 # A member of a batch takes about this many products on working sets.
 MEMBER_CALLS = 30
-# After this many rounds without progress, rounding has the last word.
-QUIET_ROUNDS = 4
-
-
-class Search(NamedTuple):
-    """An iterate and its estimated `error`. `mark` is the error at the last progress."""
-
-    at: Iterate
-    error: Array
-    mark: Array
-    quiet: Array
-    rounds: Array
-    calls: Array
 
 
 def applies(problem: Problem, method: Any, path: bool) -> bool:
     """Tell whether working sets suit the problem, and are likely to be the quicker."""
-    A, count = problem.A, math.prod(batch_shape(problem)[path:])
-    suited = method.working_sets and isinstance(problem.fidelity, Squares)
+    A, shape = problem.A, batch_shape(problem)
+    count = math.prod(shape[path:]) if all(shape) else 0
+    suited = method.working_sets and isinstance(problem.fidelity, Squares | Ball)
     large = A.out_shape[0] * A.in_shape[0] > WORTHWHILE
     pays = count * MEMBER_CALLS <= _factorisation(problem) or A.in_shape[0] >= BATCH_COLUMNS
     return suited and large and (count == 1 or (count > 1 and pays and batch.takes_turns()))
@@ -105,9 +93,9 @@ def _follow(
     The answer is linear in mu while the support lasts, so each begins on the line through the last
     two. That needs no product, and foretells which columns will enter.
     """
-    assert isinstance(path.fidelity, Squares)
-    order = jnp.argsort(-path.fidelity.mu) if len(path.b) > 1 else jnp.zeros(1, int)
-    first, mus = jax.tree.map(lambda a: a[order[0]], path), path.fidelity.mu[order]
+    (mus,), kind = jax.tree.flatten(path.fidelity)
+    order = jnp.argsort(-mus) if len(mus) > 1 else jnp.zeros(1, int)
+    first, mus = jax.tree.map(lambda a: a[order[0]], path), mus[order]
     problem = first.problem(problem)
     x = problem.zero() if first.start is None else problem.admit(first.start.x)
     r = problem.b if first.start is None else problem.b - problem.A.apply(x)
@@ -116,48 +104,15 @@ def _follow(
     def solve(carry: tuple[Any, ...], turn: tuple[Array, ...]) -> tuple[Any, Any]:
         (last, before, spent), (mu, reach, number) = carry, turn
         guess = jax.tree.map(lambda a, b: a + reach * (a - b), last, before)
-        own = replace(problem, fidelity=Squares(mu))
-        found = _search(own, stopping, known, guess, budget - spent)
+        own = replace(problem, fidelity=jax.tree.unflatten(kind, [mu]))
+        found = search(own, stopping, known, guess, budget - spent)
         report(number + 1, found.error)
         count = jnp.ceil(found.calls).astype(jnp.int32) + calls * (number == 0)
-        answer = Start(problem.admit(found.at.x), found.at.r * ratio(1, mu))
-        return uniform((found.at, last, spent + found.calls)), Proposal(answer, found.rounds, count)
+        proposal = Proposal(found.answer(own), found.rounds, count)
+        return uniform((found.at, last, spent + found.calls)), proposal
 
     drops = jnp.diff(mus, prepend=mus[:1])
     reaches = jnp.minimum(ratio(drops, jnp.pad(drops[:-1], (1, 0))), 1)
     turns = mus, reaches, jnp.arange(len(mus), dtype=jnp.int32)
     _, found = jax.lax.scan(solve, uniform((at, at, jnp.zeros((), mus.dtype))), turns)
     return found if len(mus) == 1 else jax.tree.map(lambda a: a[jnp.argsort(order)], found)
-
-
-def _search(
-    problem: Problem, stopping: Stopping, known: Columns, guess: Iterate, budget: Array
-) -> Search:
-    """Take rounds until the estimate meets the goal, or stops falling, or the budget is spent."""
-    assert isinstance(problem.fidelity, Squares)
-    mu, goal = problem.fidelity.mu, begin.FIRST_GOAL * stopping.tol
-
-    def estimate(at: Iterate) -> tuple[Array, Array]:
-        y, z = (a * ratio(1, mu) for a in (at.r, at.g))
-        found = certify(problem, Evidence(problem.admit(at.x), at.r, y, z, None, None), 0 * mu)
-        # While the gap is near 1, the violation still shows progress.
-        return iterate.focused(found), found.error * found.scale
-
-    def round_(now: Search) -> Search:
-        left = budget - now.calls
-        at, calls = working_set.improve(problem, mu, known, now.at, goal / now.error, left)
-        error, level = estimate(at)
-        renewed = level, jnp.zeros_like(now.quiet)
-        mark, quiet = select(
-            level < iterate.PROGRESS * now.mark, renewed, (now.mark, now.quiet + 1)
-        )
-        return Search(at, error, mark, quiet, now.rounds + 1, now.calls + calls)
-
-    def going(now: Search) -> Array:
-        within = (
-            (now.rounds < stopping.max_iter) & (now.calls < budget) & (now.quiet < QUIET_ROUNDS)
-        )
-        return (now.error >= goal) & within & (mu > 0)
-
-    count = jnp.zeros((), jnp.int32)
-    return while_loop(going, round_, Search(guess, *estimate(guess), count, count, 0 * mu))

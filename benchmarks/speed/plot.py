@@ -1,0 +1,26 @@
+"""Every row of every race, in one picture."""
+
+from pathlib import Path
+
+from matplotlib.figure import Figure
+
+# For each race, the peer's time over admjax's in each of its rows.
+Ratios = dict[str, list[float]]
+PLOT = Path("benchmarks/results/races.png")
+
+
+def draw(ratios: Ratios) -> None:
+    """Draw a dot for each row, in red where admjax loses."""
+    figure = Figure(figsize=(8, 1 + 0.28 * len(ratios)), layout="constrained")
+    axes = figure.subplots()
+    for line, values in enumerate(ratios.values()):
+        colours = ["tab:blue" if value >= 1 else "tab:red" for value in values]
+        axes.scatter(values, [line] * len(values), c=colours, alpha=0.7)
+    axes.axvline(1, color="black", linewidth=1)
+    axes.set_yticks(range(len(ratios)), list(ratios))
+    axes.set(xscale="log", xlabel="the peer's time over admjax's", ylim=(len(ratios) - 0.5, -0.5))
+    axes.xaxis.set_major_formatter("{x:g}×")
+    axes.grid(axis="y", alpha=0.3)
+    PLOT.parent.mkdir(exist_ok=True)
+    figure.savefig(PLOT, dpi=90)
+    print(f"\nSaved {PLOT}")
