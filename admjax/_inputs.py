@@ -44,11 +44,16 @@ def as_inexact(name: str, values: Any, integers: np.dtype | None = None) -> Arra
     dtype = inexact_dtype(precision, jnp.iscomplexobj(array))
     if isinstance(array, Array):
         return array if array.dtype == dtype else array.astype(dtype)
+    return placed(array, dtype, array.shape)
+
+
+def placed(array: np.ndarray, dtype: np.dtype, shape: Shape) -> Array:
+    """Copy to JAX in one pass, with a new dtype and shape."""
     size = array.size * dtype.itemsize
     space = np.empty(size + ALIGNMENT, np.uint8)
     copy = space[-space.ctypes.data % ALIGNMENT :][:size].view(dtype).reshape(array.shape)
     copy[...] = array
-    return jax.device_put(copy)
+    return jax.device_put(copy.reshape(shape))
 
 
 def as_factor(value: Any) -> Array:

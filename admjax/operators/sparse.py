@@ -9,9 +9,9 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from admjax._inputs import Shape, as_inexact
+from admjax._inputs import Shape, placed
 from admjax._numerics import abs2
-from admjax._precision import multiply
+from admjax._precision import inexact_dtype, multiply, real_dtype
 from admjax._pytree import pytree, replace, static
 from admjax.operators._indexing import sum_into, take
 from admjax.operators._matrices import Compressed
@@ -99,14 +99,20 @@ def _(entries: Compressed) -> Sparse:
     step = max(LEAST_STEP, (1 << count.bit_length() - 1) // SIZES_PER_DOUBLING)
     count += -count % step
 
-    def laid_out(values: Any, padding: int) -> Any:
+    def laid_out(values: Any, padding: int, dtype: Any) -> Array:
         pad = jnp.pad if isinstance(values, Array) else np.pad
-        return _dealt(pad(values, (0, count - len(values)), constant_values=padding))
+        padded = pad(values, (0, count - len(values)), constant_values=padding)
+        if isinstance(padded, Array):
+            return _dealt(padded).astype(dtype)
+        return placed(padded.reshape(STREAMS, -1).T, np.dtype(dtype), (count,))
 
-    starts, rows = entries.starts.astype("int32"), entries.rows.astype("int32", copy=False)
-    rows, columns = laid_out(rows, m), _dealt(_columns(starts, count))
-    rows, columns, starts = jax.device_put((rows, columns, starts))
-    return Sparse(as_inexact("A", laid_out(entries.data, 0)), rows, columns, starts, (m, n))
+    data, starts = entries.data, entries.starts.astype("int32")
+    data = laid_out(data, 0, inexact_dtype(real_dtype(data), jnp.iscomplexobj(data)))
+    rows, columns = (
+        laid_out(entries.rows, m, "int32"),
+        laid_out(_columns(starts, count), n, "int32"),
+    )
+    return Sparse(data, rows, columns, jax.device_put(starts), (m, n))
 
 
 def _columns(starts: Any, count: int) -> Any:

@@ -33,13 +33,26 @@ def pull_at_zero(problem: Problem) -> tuple[Array, Array, Array]:
     """Return the y that goes with x = 0, A*y, and how much larger than y that is."""
     y = jnp.nan_to_num(problem.fidelity.slope(problem.b))
     z = problem.A.adjoint(y)
-    return y, z, jnp.max(jnp.abs(z)) * ratio(1, jnp.max(jnp.abs(y)))
+    return y, z, gain_of(y, z)
+
+
+def gain_of(y: Array, z: Array) -> Array:
+    """How much larger z = A*y is than y."""
+    return jnp.max(jnp.abs(z)) * ratio(1, jnp.max(jnp.abs(y)))
 
 
 def begin(
-    problem: Problem, method: Method, stopping: Stopping, start: Start | None, has_free: bool
+    problem: Problem,
+    method: Method,
+    stopping: Stopping,
+    start: Start | None,
+    has_free: bool,
+    gain: Array | None = None,
 ) -> Run:
-    """Start the method. An earlier answer is verified first, or x = 0 if that looks optimal."""
+    """Start the method. An earlier answer is verified first, or x = 0 if that looks optimal.
+
+    Whoever has the `gain` of A already, and a point of their own to verify, saves a product.
+    """
     b, W, count = problem.b, problem.transform, jnp.zeros((), jnp.int32)
     calls = count + problem.scaling.calls + problem.probe_calls() + 1
     calls += base.costs(method, problem, start is not None).init
@@ -51,7 +64,8 @@ def begin(
         rest, calls = replace(problem, b=b - problem.A.apply(offset)), calls + fitting + 1
         start = None if start is None else replace(start, x=start.x - offset)
 
-    y, z, gain = pull_at_zero(rest)
+    y, z, own = pull_at_zero(rest)
+    gain = own if gain is None else gain
     invalid = jnp.any(jnp.array(list(faults(problem, method, stopping, start, gain).values())))
     x, v = problem.zero(), None if W is None else problem.zero(W.out_shape)
     best, size = Start(x, y, v), norm(rest.b)

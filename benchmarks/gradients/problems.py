@@ -12,7 +12,7 @@ import skimage
 import admjax
 from admjax import operators as ops
 from benchmarks import hadamard
-from benchmarks.speed import dense
+from benchmarks.speed.lasso import problems as dense_problems
 
 
 class Task(NamedTuple):
@@ -35,7 +35,7 @@ def loss(fidelity: Any, b: Any, parameter: Any, fixed: Any, **options: Any) -> j
 
 def gaussian(fidelity: Any, count: int) -> Task:
     """250×500, with a tenth of x nonzero, at 40 dB."""
-    (A, clean, noisy), rng = dense.problems(250, 500, count), np.random.default_rng(0)
+    (A, clean, noisy), rng = dense_problems(250, 500, count), np.random.default_rng(0)
     rng.standard_normal(A.shape)
     x = rng.standard_normal((count, 500)) * (rng.random((count, 500)) < 0.1)
     parameter = 0.03 if fidelity is admjax.Squares else np.linalg.norm(noisy - clean, axis=1).mean()

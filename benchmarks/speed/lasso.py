@@ -1,4 +1,4 @@
-"""What the lasso races share: their problems, their accuracy, and the choice of the fastest peer."""
+"""What the lasso races share: their problems, their accuracy, and the fastest peer."""
 
 import functools
 import warnings

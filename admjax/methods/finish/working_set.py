@@ -17,7 +17,7 @@ from jax import Array
 
 from admjax._control import uniform, while_loop
 from admjax._numerics import abs2, epsilon, restrict
-from admjax._precision import like
+from admjax._precision import in_precision, like
 from admjax.methods.finish import descent
 from admjax.operators import Operator
 from admjax.problem.model import Problem
@@ -33,6 +33,8 @@ ROOM = 1.25, 2.5
 # A round lowers mu to no less than this share of that which x now suits. Further down, the set
 # fills with columns that must leave again.
 CONTINUATION = 0.2
+# Then no column outside the support pulls this many times as hard as it may.
+ABOVE = 1.01 / CONTINUATION
 # While the set may lack columns, a round only cuts its violations to this share.
 ROUGH = 0.1
 # It is thought complete if no column outside is nearer its bound than this, or so few are new.
@@ -41,8 +43,10 @@ NEAR, FEW = 0.9, 0.02
 MARGIN = 0.3
 # Violations within this many roundings of the bound are noise.
 FLOOR = 4
-# So many halvings place the edge of a set to a thousandth of the bound.
-BISECTIONS = 14
+# 32-bit products let r drift from b − Ax by about this share of b. A smaller `tol` renews it.
+DRIFT = 3e-7
+# So many halvings place the edge of a set to a few thousandths of the bound.
+BISECTIONS = 11
 
 
 class Iterate(NamedTuple):
@@ -87,7 +91,7 @@ def sizes(A: Operator) -> list[int]:
 
 
 def improve(
-    problem: Problem, known: Columns, now: Iterate, mu: Array, cut: Array, budget: Array
+    problem: Problem, known: Columns, now: Iterate, mu: Array, cut: Array, budget: Array, tol: Array
 ) -> tuple[Iterate, Array, Array]:
     """Take a round towards mu, to cut the error to the share `cut`, within a `budget` of calls.
 
@@ -97,12 +101,12 @@ def improve(
     pulls = _by_column(h.dual_norms(now.g))
     level = jnp.maximum(mu, CONTINUATION * jnp.max(pulls))
     kept = _by_column((now.x != 0) | (h.dual_radius() == 0))
-    priorities = jnp.where(kept, jnp.inf, pulls / level)
+    priorities = jnp.where(kept, jnp.inf, pulls / level).astype(np.float32)
 
     def load(threshold: Array) -> Array:
-        return jnp.sum(jnp.where(priorities > threshold, known.loads, 0), dtype=mu.dtype)
+        return jnp.sum(jnp.where(priorities > threshold, known.loads, 0), dtype=np.float32)
 
-    support, violated, near = jax.vmap(load)(jnp.array([2 / CONTINUATION, 1, NEAR], mu.dtype))
+    support, violated, near = jax.vmap(load)(jnp.array([ABOVE, 1, NEAR], np.float32))
     wanted = jnp.minimum(jnp.minimum(near, ROOM[1] * support), ladder[-2])
     rung = jnp.sum(jnp.maximum(wanted, ROOM[0] * support) > jnp.array(ladder[:-1]), dtype=np.int32)
     size = jnp.array(ladder, mu.dtype)[rung]
@@ -127,11 +131,11 @@ def improve(
         return now.x.at[places[:size]].set(found, mode="drop"), r, steps
 
     new, r, steps = jax.lax.switch(rung, [functools.partial(on_set, size) for size in ladder])
-    return (
-        Iterate(problem.admit(new), r, restrict(problem.A.adjoint(r), x)),
-        level,
-        cost * steps + 2,
-    )
+    new, calls = problem.admit(new), cost * (steps + 0.5) + 1
+    if r.real.dtype == np.float64:
+        afresh = lambda: (problem.b - problem.A.apply(new), calls + 1)  # noqa: E731
+        r, calls = jax.lax.cond(tol < DRIFT, afresh, lambda: (r, calls))
+    return Iterate(new, r, restrict(problem.A.adjoint(r), new)), level, calls
 
 
 def _by_column(values: Array) -> Array:
@@ -146,7 +150,7 @@ def _threshold(load: Callable[[Array], Array], size: Array) -> Array:
         threshold, step = bracket[0], bracket[1]
         return jnp.stack([threshold - step * (load(threshold - step) <= size), step / 2])
 
-    bracket = jnp.array([2, 1], size.dtype) / CONTINUATION
+    bracket = jnp.array([ABOVE, ABOVE / 2], np.float32)
     return jax.lax.fori_loop(0, BISECTIONS, halve, uniform((bracket, size))[0])[0]
 
 
@@ -159,10 +163,15 @@ def places_of(chosen: Array, slots: Array, count: int) -> Array:
 def _descend(
     A: Operator, h: Regularizer, energies: Array, used: Any, start: Iterate, effort: Effort
 ) -> tuple[Array, Array, Array]:
-    """Step on the `used` columns of A. Return x, r and the count of steps."""
+    """Step on the `used` columns of A. Return x, r and the count of steps.
+
+    The products are those of moves, so 32 bits are enough for them, and twice as quick.
+    """
+    narrow = functools.partial(in_precision, real=np.float32)
+    A = narrow(A)
 
     def gram(d: Array) -> Array:
-        return jnp.where(used, restrict(A.adjoint(A.apply(d)), d), 0)
+        return jnp.where(used, restrict(A.adjoint(A.apply(narrow(d))), d), 0)
 
     def step(carry: tuple[descent.State, Array]) -> tuple[descent.State, Array]:
         state, (steps, aim) = descent.step(gram, h, energies, effort.mu, carry[0]), carry[1]
@@ -175,4 +184,4 @@ def _descend(
 
     first = descent.init(start.x, start.g), jnp.array([0, jnp.inf], effort.mu.dtype)
     last, (steps, _) = while_loop(going, step, first)
-    return last.x, start.r - A.apply(last.total), steps
+    return last.x, start.r - restrict(A.apply(narrow(last.total)), start.r), steps

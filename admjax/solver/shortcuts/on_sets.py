@@ -8,19 +8,19 @@ import jax.numpy as jnp
 from jax import Array
 
 from admjax._control import stage, uniform
-from admjax._numerics import ratio, restrict
+from admjax._numerics import ratio
 from admjax._pytree import replace
 from admjax.methods.base import Method
 from admjax.methods.finish import working_set
-from admjax.methods.finish.working_set import Columns, Iterate
+from admjax.methods.finish.working_set import Columns
 from admjax.problem.fidelities import Ball, Squares
 from admjax.problem.model import Problem
 from admjax.problem.scaling import Scaling
-from admjax.solver import batch, progress
+from admjax.solver import batch, begin, progress
 from admjax.solver.batch import Members, batch_shape, members
 from admjax.solver.run import Run, Stopping
 from admjax.solver.shortcuts.search import search
-from admjax.solver.shortcuts.verdict import Proposal, judge
+from admjax.solver.shortcuts.verdict import Proposal, first_iterate, judge
 
 # With fewer entries than this, factorising A takes a few milliseconds: too few to compile for.
 WORTHWHILE = 2**17
@@ -97,9 +97,8 @@ def _follow(
     order = jnp.argsort(-mus) if len(mus) > 1 else jnp.zeros(1, int)
     first, mus = jax.tree.map(lambda a: a[order[0]], path), mus[order]
     problem = first.problem(problem)
-    x = problem.zero() if first.start is None else problem.admit(first.start.x)
-    r = problem.b if first.start is None else problem.b - problem.A.apply(x)
-    at, calls = Iterate(x, r, restrict(problem.A.adjoint(r), x)), 2 + (first.start is not None)
+    at, pull, calls = first_iterate(problem, first.start)
+    gain = begin.gain_of(problem.b, pull)
 
     def solve(carry: tuple[Any, ...], turn: tuple[Array, ...]) -> tuple[Any, Any]:
         (last, before, spent), (mu, reach, number) = carry, turn
@@ -108,7 +107,7 @@ def _follow(
         found = search(own, stopping, known, guess, budget - spent)
         report(number + 1, found.error)
         count = jnp.ceil(found.calls).astype(jnp.int32) + calls * (number == 0)
-        proposal = Proposal(found.answer(own), found.rounds, count)
+        proposal = Proposal(found.answer(own), found.rounds, count, gain)
         return uniform((found.at, last, spent + found.calls)), proposal
 
     drops = jnp.diff(mus, prepend=mus[:1])

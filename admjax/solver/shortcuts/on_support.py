@@ -26,7 +26,7 @@ from admjax.problem.scaling import Scaling
 from admjax.solver import batch, begin, progress
 from admjax.solver.batch import Members, batch_shape, members
 from admjax.solver.run import Run, Stopping
-from admjax.solver.shortcuts.verdict import Proposal, judge
+from admjax.solver.shortcuts.verdict import Proposal, first_iterate, judge
 
 # With fewer entries in A, times members, ADM takes a few hundredths of a second: too few to repay
 # compiling a second way.
@@ -120,18 +120,14 @@ def solve(problem: Problem, method: Method, stopping: Stopping, start: Any, repa
 
 
 def _first(problem: Problem, start: Start | None) -> Progress:
-    count, dual_norms = jnp.zeros((), np.int32), problem.regularizer.dual_norms
-    x = problem.zero() if start is None else problem.admit(start.x)
-    r = problem.b if start is None else problem.b - problem.A.apply(x)
-    g, top = problem.A.adjoint(r), jnp.max(dual_norms(problem.A.adjoint(problem.b)))
+    (x, r, g), pull, calls = first_iterate(problem, start)
+    count, top = jnp.zeros((), np.int32), jnp.max(problem.regularizer.dual_norms(pull))
     floor = problem.fidelity.mu if isinstance(problem.fidelity, Squares) else PURSUIT * top
     opening = Opening(descent.init(x, g), jnp.inf + top, floor, jnp.sign(x), count, count > 0)
-    proposal = Proposal(
-        Start(x, problem.fidelity.slope(r)), count, count + 1 + 2 * (start is not None)
-    )
-    return Progress(
-        in_precision(opening, np.float32), proposal, jnp.inf + top, np.float32(0) * count
-    )
+    y = problem.fidelity.slope(r) if start is None or start.y is None else start.y
+    proposal = Proposal(Start(x, y), count, count + calls, begin.gain_of(problem.b, pull))
+    owed = count.astype(np.float32)
+    return Progress(in_precision(opening, np.float32), proposal, jnp.inf + top, owed)
 
 
 def _settle(problem: Problem, system: support.System, chunk: Progress, due: Array) -> Progress:
@@ -197,7 +193,7 @@ def _attempt(
         if isinstance(own.fidelity, Exact):
             opening = opening._replace(floor=opening.floor * jnp.where(last.steps > 0, DEEPER, 1))
         owed = now.owed + last.steps * system.cost(jnp.sum(start.x != 0, dtype=np.float32))
-        proposal = Proposal(select(right, found, start), *counts)
+        proposal = Proposal(select(right, found, start), *counts, now.proposal.gain)
         return Progress(opening, proposal, jnp.where(right, error, jnp.inf), owed)
 
     states, starts, r = each(first, chunk, due)

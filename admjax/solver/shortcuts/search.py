@@ -59,7 +59,7 @@ def search(
 
     def round_(now: Search) -> Search:
         cut = jnp.maximum(goal / now.error, 0 if isinstance(fidelity, Squares) else SECANT_CUT)
-        effort = now.target, cut, budget - now.calls
+        effort = now.target, cut, budget - now.calls, stopping.tol
         at, mu, calls = working_set.improve(problem, known, now.at, *effort)
         if isinstance(fidelity, Squares):
             mu = target = now.target
