@@ -17,8 +17,6 @@ RIDGE = 30
 PROMISE = 0.9
 # A jump is long if it goes this many times as far as the block could.
 LONG_JUMP = 3
-# A product of two matrices copies both on a CPU. For longer moves, a row at a time is faster.
-LONG = 2048
 
 
 class Mix(NamedTuple):
@@ -71,8 +69,7 @@ def _eliminate(pivot: Array, system: Array) -> Array:
 
 
 def _gram(moves: Array) -> Array:
+    """A row at a time, which on a CPU is quicker than one product of two such flat matrices."""
     flat = moves.reshape(len(moves), -1)
     parts = [flat.real, flat.imag] if jnp.iscomplexobj(flat) else [flat]
-    if flat.shape[1] <= LONG:
-        return sum(matmul(part, part.T) for part in parts)  # type: ignore[return-value]
     return jax.lax.map(lambda i: sum(matmul(p, p[i]) for p in parts), jnp.arange(len(moves)))

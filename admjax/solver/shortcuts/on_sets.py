@@ -28,8 +28,8 @@ WORTHWHILE = 2**17
 FACTORISATION = 0.5
 # The products that ADM then takes for a hard lasso, and for each further value of a path.
 ADM_CALLS, PATH_CALLS = 400, 100
-# Working sets may spend this many times all that, since problems that they find slow slow ADM too.
-BUDGET = 2
+# Working sets may spend this many times all that. Theirs are cheaper, and what slows them slows ADM.
+BUDGET = 4
 # A batch shares its products with all of A, and working sets then pay from this many columns on.
 BATCH_COLUMNS = 4096
 # A member of a batch takes about this many products on working sets.

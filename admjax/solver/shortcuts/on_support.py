@@ -90,9 +90,10 @@ def solve(problem: Problem, method: Method, stopping: Stopping, start: Any, repa
     problem = replace(problem, scaling=Scaling(columns=1 / system.lengths))
 
     def due(now: Progress) -> Array:
-        steps = now.opening.steps
-        mean = ratio(jnp.sum(steps, dtype=np.float32), jnp.sum(steps > 0, dtype=np.float32))
-        hopeful = ~now.opening.lost & (steps <= STRAGGLER * mean)
+        steps, lost = now.opening.steps, now.opening.lost
+        total, begun, given_up = (jnp.sum(a, dtype=np.float32) for a in (steps, steps > 0, lost))
+        # If ADM must step most members, it may as well step all.
+        hopeful = ~lost & (steps * begun <= STRAGGLER * total) & (2 * given_up <= begun)
         wanted = jnp.where(jnp.isinf(now.error), hopeful, now.error >= goal)
         return wanted & (now.proposal.iterations < stopping.max_iter)
 
@@ -124,7 +125,7 @@ def _first(problem: Problem, start: Start | None) -> Progress:
     count, top = jnp.zeros((), np.int32), jnp.max(problem.regularizer.dual_norms(pull))
     floor = problem.fidelity.mu if isinstance(problem.fidelity, Squares) else PURSUIT * top
     opening = Opening(descent.init(x, g), jnp.inf + top, floor, jnp.sign(x), count, count > 0)
-    y = problem.fidelity.slope(r) if start is None or start.y is None else start.y
+    y = 0 * r if start is None or start.y is None else start.y
     proposal = Proposal(Start(x, y), count, count + calls, begin.gain_of(problem.b, pull))
     owed = count.astype(np.float32)
     return Progress(in_precision(opening, np.float32), proposal, jnp.inf + top, owed)
