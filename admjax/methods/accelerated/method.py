@@ -7,6 +7,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
+from admjax._control import when
 from admjax._inputs import as_real
 from admjax._numerics import epsilon
 from admjax._pytree import assign, pytree, replace, select, static
@@ -148,7 +149,9 @@ def _rebalanced(problem: Problem, inner: Any, due: Array) -> Any:
         return {name: getattr(after, name) for name in splitting.REBALANCED}
 
     before = {name: getattr(inner, name) for name in splitting.REBALANCED}
-    return replace(inner, **jax.lax.cond(due, rebalance, lambda same: same, before))
+    if problem.scaling.unrolled:  # Reverse mode cannot go through the loop in `when`.
+        return replace(inner, **jax.lax.cond(due, rebalance, lambda same: same, before))
+    return replace(inner, **when(due, rebalance, before))
 
 
 def resume(problem: Problem, answer: Start, tuned: Array | None) -> State:
