@@ -5,7 +5,7 @@ import jax.numpy as jnp
 import numpy as np
 import pytest
 import scipy.sparse
-from helpers import assert_slopes, noise
+from helpers import assert_slopes, in_32_bits, noise
 from jax.experimental.sparse import BCOO
 
 import admjax
@@ -14,7 +14,7 @@ from admjax import operators as ops
 from admjax.solver import driver
 
 M, N = 150, 900
-WITHOUT = admjax.Accelerated(working_sets=False)
+WITHOUT = admjax.Accelerated(finish=False)
 
 
 def problem(seed=0, is_complex=False, A=None):
@@ -160,3 +160,35 @@ def test_gradients():
         return jnp.sum(jnp.sin(admjax.lasso(**given, tol=1e-12).x))
 
     assert_slopes(jax.jit(jax.value_and_grad(loss)), {"A": A, "b": B, "mu": 0.05 * TOP})
+
+
+@pytest.mark.usefixtures("no_factorisation")
+@pytest.mark.parametrize(("share", "rounds"), [(1.1, 0), (0.9, 10), (0.3, 10), (0.03, 12)])
+def test_a_ball_is_a_lasso_whose_mu_is_found(share, rounds):
+    delta = share * np.linalg.norm(B)
+    solution = admjax.bpdn(A, B, delta)
+    x, y = np.asarray(solution.x), np.asarray(solution.y)
+    bound = (B @ y - delta * np.linalg.norm(y)) / max(1, np.abs(y @ A).max())
+    assert solution.converged
+    assert solution.iterations <= rounds
+    assert np.linalg.norm(A @ x - B) <= delta * (1 + 1e-5)
+    np.testing.assert_allclose(np.abs(x).sum(), bound, rtol=1e-6)
+
+
+def test_a_ball_that_is_out_of_reach():
+    b = noise(np.random.default_rng(3), N)
+    with pytest.warns(admjax.ConvergenceWarning, match="infeasible"):
+        admjax.bpdn(A.T, b, 0.5 * np.linalg.norm(b))
+
+
+def test_strict_dtypes_shard_map_and_accelerators():
+    def solve(b):
+        return admjax.lasso(A.astype(b.dtype), b, 0.1).x
+
+    b, mesh = jax.ShapeDtypeStruct((1, M), np.float32), jax.sharding.Mesh(jax.devices()[:1], "i")
+    spread = jax.shard_map(solve, mesh=mesh, in_specs=jax.P("i"), out_specs=jax.P("i"))
+    with in_32_bits(), jax.numpy_dtype_promotion("strict"):
+        assert jax.eval_shape(spread, b).shape == (1, N)
+        text = jax.export.export(jax.jit(solve), platforms=["cuda", "tpu"])(b).mlir_module()
+    assert "stablehlo.case" in text
+    assert "f64" not in text

@@ -6,12 +6,12 @@ import jax.numpy as jnp
 from jax import Array
 from jax.core import Tracer
 
+from admjax._indexing import take
 from admjax._inputs import Shape
 from admjax._numerics import abs2, by_parts, matmul
 from admjax._precision import inexact_dtype, like
 from admjax._pytree import pytree
 from admjax.operators import svd
-from admjax.operators._indexing import take
 from admjax.operators.base import Operator, RowSpectrum, holding
 
 

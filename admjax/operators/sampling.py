@@ -8,9 +8,9 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from admjax._indexing import sum_into, take
 from admjax._inputs import Shape, as_indices, as_numbers
 from admjax._pytree import assign, is_concrete, pytree, static
-from admjax.operators._indexing import sum_into, take
 from admjax.operators.base import ColumnSpectrum, Identity, Operator
 from admjax.operators.unitary import DCT, DFT, WHT
 

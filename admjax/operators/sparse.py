@@ -9,11 +9,11 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from admjax._indexing import sum_into, take
 from admjax._inputs import Shape, placed
 from admjax._numerics import abs2
 from admjax._precision import inexact_dtype, multiply, real_dtype
 from admjax._pytree import pytree, replace, static
-from admjax.operators._indexing import sum_into, take
 from admjax.operators._matrices import Compressed
 from admjax.operators.base import Operator, holding
 

@@ -27,13 +27,15 @@ def shortcut(
     problem: Problem, method: Method, stopping: Stopping, start: Start | None, path: bool
 ) -> Shortcut | None:
     """The shortcut that suits these shapes and kinds, if any. Only the default method takes one."""
-    allowed = type(method) is Accelerated and stopping.rule == "gap" and problem.transform is None
+    allowed = type(method) is Accelerated and method.finish and stopping.rule == "gap"
     A, h = problem.A, problem.regularizer
-    if not (allowed and A.trusted and A.restrictable and h.restrictable):
+    if not (
+        allowed and problem.transform is None and A.trusted and A.restrictable and h.restrictable
+    ):
         return None
     # One b with several parameters is a path too, unless each has its own start.
     one_b = problem.b.shape == A.out_shape and len(batch_shape(problem)) == 1 and start is None
-    if on_sets.applies(problem, method, path or one_b):
+    if on_sets.applies(problem, path or one_b):
         return lambda *arguments: on_sets.solve(*arguments, path or one_b)
     return on_support.solve if not path and on_support.applies(problem, method) else None
 

@@ -49,9 +49,8 @@ class Accelerated(Method):
     Args:
         relaxation: Between 0 and 2.
         factorize: Whether a dense or small operator may be factorised, for an exact step.
-        finish: Whether a slow solve of moderate size may be finished by Newton's method, which
-            works on a dense copy of the operator.
-        working_sets: Whether a large lasso may first be tried on a few columns of its matrix.
+        finish: Whether parts of the operator may be copied: for working sets, for an exact solve
+            on the support, and for Newton's method to end a slow solve of moderate size.
 
     >>> matrix_free = admjax.Accelerated(factorize=False, finish=False)
     >>> admjax.basis_pursuit([[1.0, 2.0]], [4.0], method=matrix_free).x.round(3).tolist()
@@ -61,7 +60,6 @@ class Accelerated(Method):
     relaxation: Array
     factorize: bool = static()
     finish: bool = static()
-    working_sets: bool = static(default=True)
 
     #: `prepare` compiles its own stages, so a plain call does not put it under `jit`.
     staged = True
@@ -69,15 +67,10 @@ class Accelerated(Method):
     residual = stopping.residual
 
     def __init__(
-        self,
-        *,
-        relaxation: Any = RELAXATION,
-        factorize: bool = True,
-        finish: bool = True,
-        working_sets: bool = True,
+        self, *, relaxation: Any = RELAXATION, factorize: bool = True, finish: bool = True
     ) -> None:
-        assign(self, relaxation=as_real("relaxation", relaxation), factorize=bool(factorize))
-        assign(self, finish=bool(finish), working_sets=bool(working_sets))
+        relaxation = as_real("relaxation", relaxation)
+        assign(self, relaxation=relaxation, factorize=bool(factorize), finish=bool(finish))
 
     def prepare(self, problem: Problem) -> Problem:
         """Scale and factorise A. `init` and `step` need the problem that this returns."""

@@ -44,6 +44,10 @@ class State(NamedTuple):
         return self.vectors[4]
 
     @property
+    def curvature(self) -> Array:
+        return self.figures[0]
+
+    @property
     def violation(self) -> Array:
         return self.figures[2]
 
@@ -59,7 +63,7 @@ def step(
 ) -> State:
     """Take a step, which is the shorter for the entries whose columns have more `energies`."""
     x, g, move, image, total = (state.vectors[i] for i in range(5))
-    assumed, momentum = state.figures[0], state.figures[1]
+    assumed, momentum = state.curvature, state.figures[1]
     ahead, slope, stiffness = x + momentum * move, g - momentum * image, assumed * energies
     pull = (slope + stiffness * ahead) / mu
     bound = h.prox_dual(pull, 1.0)

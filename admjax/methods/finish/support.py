@@ -16,10 +16,9 @@ import numpy as np
 from jax import Array
 
 from admjax._control import while_loop
+from admjax._indexing import places_of, take
 from admjax._numerics import matmul, norm, ratio
-from admjax.methods.finish.working_set import places_of
 from admjax.operators import Operator
-from admjax.operators._indexing import take
 from admjax.problem.fidelities import Squares
 from admjax.problem.model import Problem, Start
 
@@ -50,9 +49,9 @@ class System(NamedTuple):
             return matmul(matmul(self.A, v), self.A)
         return matmul(v, self.gram)
 
-    def cost(self, size: Array) -> Array:
-        """The time of a step on a support of this size, in products with A*A."""
-        m, n = self.A.shape
+    def cost(self, x: Array) -> Array:
+        """The time of a step on the support of x, in products with A*A."""
+        (m, n), size = self.A.shape, jnp.sum(x != 0, dtype=np.float32)
         return size**2 * (size + m * (self.gram is None)) * (CHOLESKY / (m * n))
 
 
@@ -104,10 +103,8 @@ def step(problem: Problem, shared: System, state: State) -> State:
     weights, mu = h.dual_radius(), getattr(problem.fidelity, "mu", 0)
     assert weights is not None
     bounds = signs * weights
-    sides = state.pulls + (
-        -mu * bounds[None] if _is_lasso(problem) else jnp.stack([0 * bounds, bounds])
-    )
-    sides = jnp.where(signs[None] == 0, 0, sides / lengths[None])
+    targets = jnp.stack([mu * bounds, -bounds])[: len(state.pulls)]
+    sides = jnp.where(signs[None] == 0, 0, (state.pulls - targets) / lengths[None])
     units = jnp.max(jnp.abs(sides), 1, keepdims=True)
     moves = _solve(shared, signs != 0, (sides * ratio(1, units)).astype(np.float32)) * units
 
@@ -143,6 +140,11 @@ def answer(
         y = start.y + problem.A.apply(state.moves[1])
         error = sizes[1] * reach + VANISHED / ROUNDING * ratio(sizes[0], norm(problem.b))
     return Start(state.x, y), ROUNDING * error
+
+
+def calls(state: State) -> Array:
+    """The uses of A that led to this state and its `answer`."""
+    return (2 * state.steps + 2) * len(state.pulls) + 1
 
 
 def _is_lasso(problem: Problem) -> bool:

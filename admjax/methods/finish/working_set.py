@@ -7,7 +7,6 @@ the steps of `descent`: its Gram matrix alone would cost as much as hundreds of 
 
 import functools
 import math
-from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import jax
@@ -15,7 +14,8 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from admjax._control import uniform, while_loop
+from admjax._control import uniform, when, while_loop
+from admjax._indexing import places_of
 from admjax._numerics import abs2, epsilon, restrict
 from admjax._precision import in_precision, like
 from admjax.methods.finish import descent
@@ -78,9 +78,8 @@ def columns(problem: Problem) -> Columns:
     A, loads = problem.A, problem.A.column_loads()
     energies = problem.regularizer.share_steps(like(A.column_energies(), problem.b))
     assert energies is not None
-    return Columns(
-        jnp.where(energies > 0, energies, 1), 1.0 if loads is None else jnp.fmax(loads, 1)
-    )
+    energies = jnp.where(energies > 0, energies, 1)
+    return Columns(energies, 1.0 if loads is None else jnp.fmax(loads, 1))
 
 
 def sizes(A: Operator) -> list[int]:
@@ -101,22 +100,12 @@ def improve(
     pulls = _by_column(h.dual_norms(now.g))
     level = jnp.maximum(mu, CONTINUATION * jnp.max(pulls))
     kept = _by_column((now.x != 0) | (h.dual_radius() == 0))
-    priorities = jnp.where(kept, jnp.inf, pulls / level).astype(np.float32)
-
-    def load(threshold: Array) -> Array:
-        return jnp.sum(jnp.where(priorities > threshold, known.loads, 0), dtype=np.float32)
-
-    support, violated, near = jax.vmap(load)(jnp.array([ABOVE, 1, NEAR], np.float32))
-    wanted = jnp.minimum(jnp.minimum(near, ROOM[1] * support), ladder[-2])
-    rung = jnp.sum(jnp.maximum(wanted, ROOM[0] * support) > jnp.array(ladder[:-1]), dtype=np.int32)
-    size = jnp.array(ladder, mu.dtype)[rung]
-    complete = (level == mu) & ((near <= size) | (violated <= (1 + FEW) * support))
-    cut = jnp.where(complete, jnp.minimum(MARGIN * cut, ROUGH), ROUGH)
+    chosen, rung, complete = _choose(jnp.where(kept, jnp.inf, pulls / level), known, ladder)
+    cut = jnp.where(complete & (level == mu), jnp.minimum(MARGIN * cut, ROUGH), ROUGH)
     floor = (FLOOR * epsilon(mu)) ** 2 * jnp.max(abs2(now.g) / known.energies)
-    cost = 2 * size / ladder[-1]
+    cost = 2 * jnp.array(ladder, mu.dtype)[rung] / ladder[-1]
     effort = Effort(level, cut**2, floor, budget / cost)
 
-    chosen = priorities > _threshold(load, size)
     places = places_of(chosen, jnp.cumsum(chosen, dtype=np.int32) - 1, ladder[-2])
     index = jnp.minimum(places, ladder[-1] - 1)
     used = jnp.expand_dims(places == index, range(1, now.x.ndim))
@@ -133,8 +122,8 @@ def improve(
     new, r, steps = jax.lax.switch(rung, [functools.partial(on_set, size) for size in ladder])
     new, calls = problem.admit(new), cost * (steps + 0.5) + 1
     if r.real.dtype == np.float64:
-        afresh = lambda: (problem.b - problem.A.apply(new), calls + 1)  # noqa: E731
-        r, calls = jax.lax.cond(tol < DRIFT, afresh, lambda: (r, calls))
+        r = when(tol < DRIFT, lambda _: problem.b - problem.A.apply(new), r)
+        calls += tol < DRIFT
     return Iterate(new, r, restrict(problem.A.adjoint(r), new)), level, calls
 
 
@@ -143,21 +132,26 @@ def _by_column(values: Array) -> Array:
     return jnp.max(values, tuple(range(1, values.ndim)))
 
 
-def _threshold(load: Callable[[Array], Array], size: Array) -> Array:
-    """About the least priority whose `load` fits. Bisection is many times quicker than sorting."""
+def _choose(priorities: Array, known: Columns, ladder: list[int]) -> tuple[Array, Array, Array]:
+    """Return the columns of a set, the index of its size, and whether it is thought complete."""
+    priorities, steps = priorities.astype(np.float32), jnp.array(ladder, np.float32)
+
+    def load(threshold: Array) -> Array:
+        return jnp.sum(jnp.where(priorities > threshold, known.loads, 0), dtype=np.float32)
+
+    support, violated, near = jax.vmap(load)(jnp.array([ABOVE, 1, NEAR], np.float32))
+    wanted = jnp.minimum(jnp.minimum(near, ROOM[1] * support), ladder[-2])
+    rung = jnp.sum(jnp.maximum(wanted, ROOM[0] * support) > steps[:-1], dtype=np.int32)
+    size = steps[rung]
 
     def halve(_: Array, bracket: Array) -> Array:
+        """Bisect for the least priority that fits, which is many times quicker than sorting."""
         threshold, step = bracket[0], bracket[1]
         return jnp.stack([threshold - step * (load(threshold - step) <= size), step / 2])
 
-    bracket = jnp.array([ABOVE, ABOVE / 2], np.float32)
-    return jax.lax.fori_loop(0, BISECTIONS, halve, uniform((bracket, size))[0])[0]
-
-
-def places_of(chosen: Array, slots: Array, count: int) -> Array:
-    """The index of each that is `chosen`, in its slot of `count`. The rest hold len(chosen)."""
-    n, slots = len(chosen), jnp.where(chosen, slots, count)
-    return jnp.full(count, n, np.int32).at[slots].set(jax.lax.iota(np.int32, n), mode="drop")
+    bracket = uniform((jnp.array([ABOVE, ABOVE / 2], np.float32), size))[0]
+    edge = jax.lax.fori_loop(0, BISECTIONS, halve, bracket)[0]
+    return priorities > edge, rung, (near <= size) | (violated <= (1 + FEW) * support)
 
 
 def _descend(
@@ -180,7 +174,8 @@ def _descend(
 
     def going(carry: tuple[descent.State, Array]) -> Array:
         state, (steps, aim) = carry
-        return ((state.violation > aim) | jnp.isinf(aim)) & (steps < effort.steps)
+        short = (state.violation > aim) | jnp.isinf(aim)
+        return short & (steps < effort.steps) & jnp.isfinite(state.curvature)
 
     first = descent.init(start.x, start.g), jnp.array([0, jnp.inf], effort.mu.dtype)
     last, (steps, _) = while_loop(going, step, first)

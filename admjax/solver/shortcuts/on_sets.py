@@ -28,7 +28,7 @@ WORTHWHILE = 2**17
 FACTORISATION = 0.5
 # The products that ADM then takes for a hard lasso, and for each further value of a path.
 ADM_CALLS, PATH_CALLS = 400, 100
-# Working sets may spend this many times all that. Theirs are cheaper, and what slows them slows ADM.
+# Working sets may spend this many times all that. Theirs are cheaper, and ADM may be slow too.
 BUDGET = 4
 # A batch shares its products with all of A, and working sets then pay from this many columns on.
 BATCH_COLUMNS = 4096
@@ -36,11 +36,11 @@ BATCH_COLUMNS = 4096
 MEMBER_CALLS = 30
 
 
-def applies(problem: Problem, method: Any, path: bool) -> bool:
+def applies(problem: Problem, path: bool) -> bool:
     """Tell whether working sets suit the problem, and are likely to be the quicker."""
     A, shape = problem.A, batch_shape(problem)
     count = math.prod(shape[path:]) if all(shape) else 0
-    suited = method.working_sets and isinstance(problem.fidelity, Squares | Ball)
+    suited = isinstance(problem.fidelity, Squares | Ball)
     large = A.out_shape[0] * A.in_shape[0] > WORTHWHILE
     pays = count * MEMBER_CALLS <= _factorisation(problem) or A.in_shape[0] >= BATCH_COLUMNS
     return suited and large and (count == 1 or (count > 1 and pays and batch.takes_turns()))
@@ -62,11 +62,13 @@ def solve(
 
     def follow(turn: tuple[Members, Array]) -> Proposal:
         def report(done: Array, error: Array) -> None:
-            if stopping.progress:
+            if stopping.progress and shape:
                 done += turn[1] * values
                 progress.report(stopping.bar, done, values * count, "problem", error)
 
-        return _follow(problem, stopping, known, turn[0], budget, report)
+        return _follow(
+            problem, stopping, known, turn[0], budget, report, stopping.progress and not shape
+        )
 
     def verdict(member: Members, proposal: Proposal) -> Run:
         return judge(member.problem(problem), method, stopping, member.start, proposal, repairs)
@@ -80,13 +82,19 @@ def solve(
     else:
         run = verdict(*jax.tree.map(lambda a: a[0], (everyone, found)))
     if stopping.progress:
-        gap = jnp.max(run.solution(None).gap)
-        progress.report(stopping.bar, values * count, values * count, "problem", gap, more=False)
+        done, unit = (values * count, "problem") if shape else (run.iterations, "it")
+        progress.report(stopping.bar, done, done, unit, jnp.max(run.solution(None).gap), more=False)
     return run
 
 
 def _follow(
-    problem: Problem, stopping: Stopping, known: Columns, path: Members, budget: float, report: Any
+    problem: Problem,
+    stopping: Stopping,
+    known: Columns,
+    path: Members,
+    budget: float,
+    report: Any,
+    bar: bool,
 ) -> Proposal:
     """Solve for one b, from the largest mu down. A round counts as an iteration.
 
@@ -104,7 +112,7 @@ def _follow(
         (last, before, spent), (mu, reach, number) = carry, turn
         guess = jax.tree.map(lambda a, b: a + reach * (a - b), last, before)
         own = replace(problem, fidelity=jax.tree.unflatten(kind, [mu]))
-        found = search(own, stopping, known, guess, budget - spent)
+        found = search(own, stopping, known, guess, budget - spent, bar)
         report(number + 1, found.error)
         count = jnp.ceil(found.calls).astype(jnp.int32) + calls * (number == 0)
         proposal = Proposal(found.answer(own), found.rounds, count, gain)

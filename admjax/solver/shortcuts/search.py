@@ -14,7 +14,7 @@ from admjax.methods.finish.working_set import Columns, Iterate
 from admjax.problem.certificate import Evidence, certify
 from admjax.problem.fidelities import Squares
 from admjax.problem.model import Problem, Start
-from admjax.solver import begin, iterate
+from admjax.solver import begin, iterate, progress
 from admjax.solver.run import Stopping
 
 # After this many rounds without progress, rounding has the last word.
@@ -46,7 +46,7 @@ class Search(NamedTuple):
 
 
 def search(
-    problem: Problem, stopping: Stopping, known: Columns, guess: Iterate, budget: Array
+    problem: Problem, stopping: Stopping, known: Columns, guess: Iterate, budget: Array, bar: bool
 ) -> Search:
     """Go on until the estimate meets the goal or stops falling, or the calls reach `budget`."""
     goal, fidelity = begin.FIRST_GOAL * stopping.tol, problem.fidelity
@@ -68,6 +68,8 @@ def search(
         error, level = estimate(at, mu)
         gained = (level < iterate.PROGRESS * now.mark) | (mu < iterate.PROGRESS * now.mu)
         mark, quiet = select(gained, (level, 0 * now.quiet), (now.mark, now.quiet + 1))
+        if bar:
+            progress.report(stopping.bar, now.rounds + 1, stopping.max_iter, "it", error)
         return Search(at, mu, target, error, mark, quiet, now.rounds + 1, now.calls + calls)
 
     def going(now: Search) -> Array:

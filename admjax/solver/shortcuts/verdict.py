@@ -64,4 +64,6 @@ def judge(
     run = run.update(best=best, stage=VERIFY, iterations=iterations, calls=proposal.calls)
     run = run.update(pause_at=iterations + 1)  # Only ADM can tell that it has stalled.
     run = verify.verify(problem, Idle(method), stopping, run, repairs)
-    return replace(run, last_y=None, ray=None)
+    # A y that proves nothing may be huge, and would mislead ADM.
+    best = replace(best, y=jnp.where(run.solution(None).gap < 1, best.y, 0))
+    return replace(run, best=best, last_y=None, ray=None)

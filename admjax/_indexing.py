@@ -15,3 +15,9 @@ def sum_into(indices: Array, terms: Array, size: int) -> Array:
     """Add each term to a vector of zeros, at its index. One that is out of range is dropped."""
     axes = lax.ScatterDimensionNumbers((), (0,), (0,))
     return lax.scatter_add(jnp.zeros(size, terms.dtype), indices[:, None], terms, axes, mode="drop")
+
+
+def places_of(chosen: Array, slots: Array, count: int) -> Array:
+    """The index of each that is `chosen`, in its slot of `count`. The rest hold len(chosen)."""
+    n, slots = len(chosen), jnp.where(chosen, slots, count)
+    return jnp.full(count, n, jnp.int32).at[slots].set(lax.iota(jnp.int32, n), mode="drop")
