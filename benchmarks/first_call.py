@@ -28,9 +28,14 @@ def calls() -> dict[str, Callable[[], Any]]:
     picture, low = pywt.data.camera()[::2, ::2] / 255, abs(np.fft.fftfreq(256)) < 0.05
     seen = (rng.random(picture.shape) < 0.3) | np.outer(low, low)
     samples = np.complex64(np.fft.fft2(picture, norm="ortho")[seen])
+    large = np.float32(rng.standard_normal((1000, 5000)) / 32)
+    many = np.tile(b, (8, 1))
     return {
         "dense lasso": lambda: admjax.lasso(A, b[0], 0.03),
         "batch of 32": lambda: admjax.lasso(A, b, 0.03),
+        "batch of 256": lambda: admjax.lasso(A, many, 0.03),
+        "1000×5000 lasso": lambda: admjax.lasso(large, large[:, :100].sum(1), 0.03),
+        "that under jit": lambda: jax.jit(admjax.lasso)(large, large[:, :100].sum(1), 0.03),
         "wavelet MRI": lambda: admjax.lasso(
             ops.Mask(seen) @ ops.DFT(seen.shape), samples, 0.01, basis=ops.Wavelet(seen.shape)
         ),

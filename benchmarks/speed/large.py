@@ -15,8 +15,8 @@ from benchmarks.timing import table
 
 # mu as a share of ‖A*b‖∞, above which x = 0.
 SHARES = 0.5, 1e-1, 1e-2, 1e-3, 1e-4
-# A peer is given up once it has taken this many times as long as admjax.
-PATIENCE = 4
+# A peer is given up once it has taken this many times as long as admjax, and this many seconds.
+PATIENCE, LEAST_PATIENCE = 1.5, 2.0
 GROUP_SIZE = 5
 # adelie's tolerance bounds a squared change, so it needs smaller ones.
 ADELIE_TOLERANCES = [10.0**-power for power in range(4, 18)]
@@ -28,7 +28,8 @@ def _race(A: Any, b: np.ndarray, share: float) -> tuple[Any, ...]:
     lasso = Lasso(admjax.lasso, A, b[0], mu[0])
     peers = {name: peer for name, peer in PEERS.items() if "Gram" not in name}
     ours = lasso.ours()
-    peer, name, _ = fastest(peers, (A, b, mu), lasso.accurate, PATIENCE * ours[0])
+    limit = max(PATIENCE * ours[0], LEAST_PATIENCE)
+    peer, name, _ = fastest(peers, (A, b, mu), lasso.accurate, limit)
     return share, name, peer, *ours, peer / ours[0]
 
 

@@ -29,6 +29,8 @@ from admjax.solver.shortcuts.verdict import Proposal, first_iterate, judge
 # With fewer entries in A, times members, ADM takes a few hundredths of a second: too few to repay
 # compiling a second way.
 WORTHWHILE = 2**22
+# Members take their exact solves in turn, and on a smaller A their fixed cost is not repaid.
+LEAST_ENTRIES = 2**12
 # A chunk is solved on its supports when this share of it has settled.
 QUORUM = 0.75
 # A member that has taken this many times the mean steps is left to ADM, which steps it alone.
@@ -53,7 +55,10 @@ def applies(problem: Problem, method: Any) -> bool:
     allowed = method.factorize and batch.takes_turns()
     linear = problem.regularizer.separable and isinstance(problem.fidelity, Squares | Exact)
     dense = A.stored and svd.affordable(*A.shape) and not jnp.iscomplexobj(problem.b)
-    return allowed and linear and dense and count * math.prod(A.shape) > WORTHWHILE
+    entries = math.prod(A.shape)
+    return (
+        allowed and linear and dense and entries >= LEAST_ENTRIES and count * entries > WORTHWHILE
+    )
 
 
 @stage(4)
