@@ -43,12 +43,20 @@ def test_the_coefficients_are_exact(mu, calls, tol, error):
 
 
 @pytest.mark.usefixtures("no_factorisation")
-@pytest.mark.parametrize(("dtype", "error"), [(np.float64, 1e-6), (np.float32, 1e-4)])
-def test_basis_pursuit_finds_the_support_itself(dtype, error):
-    solution = admjax.basis_pursuit(A.astype(dtype), CLEAN.astype(dtype))
+def test_basis_pursuit_finds_the_support_itself():
+    solution = admjax.basis_pursuit(A, CLEAN)
     assert solution.converged.all()
-    np.testing.assert_allclose(solution.x, X, atol=error)
+    np.testing.assert_allclose(solution.x, X, atol=1e-6)
     assert np.mean(np.all((solution.x != 0) == (X != 0), 1)) > 0.95
+
+
+@pytest.mark.usefixtures("no_factorisation")
+def test_one_large_basis_pursuit_in_32_bit():
+    large, x = np.float32(noise(np.random.default_rng(1), (900, 4800))), X[:20].ravel() > 1
+    solution = admjax.basis_pursuit(large, large @ np.float32(x))
+    assert solution.converged
+    assert solution.operator_calls <= 150
+    np.testing.assert_allclose(solution.x, x, atol=1e-4)
 
 
 def test_raw_units_weights_and_signs():

@@ -31,6 +31,9 @@ from admjax.solver.shortcuts.verdict import Proposal, first_iterate, judge
 WORTHWHILE = 2**22
 # Members take their exact solves in turn, and on a smaller A their fixed cost is not repaid.
 LEAST_ENTRIES = 2**12
+# In 32-bit, ADM's steps are as cheap as the opening's, and only its factorisation is saved. That
+# pays for up to this many members for each row or column of the short side.
+NARROW_MEMBERS = 1 / 16
 # A chunk is solved on its supports when this share of it has settled.
 QUORUM = 0.75
 # A member that has taken this many times the mean steps is left to ADM, which steps it alone.
@@ -55,10 +58,10 @@ def applies(problem: Problem, method: Any) -> bool:
     allowed = method.factorize and batch.takes_turns()
     linear = problem.regularizer.separable and isinstance(problem.fidelity, Squares | Exact)
     dense = A.stored and svd.affordable(*A.shape) and not jnp.iscomplexobj(problem.b)
-    entries = math.prod(A.shape)
-    return (
-        allowed and linear and dense and entries >= LEAST_ENTRIES and count * entries > WORTHWHILE
-    )
+    entries, wide = math.prod(A.shape), problem.b.dtype == np.float64
+    large = entries >= LEAST_ENTRIES and count * entries > WORTHWHILE
+    pays = wide or count <= NARROW_MEMBERS * min(A.shape)
+    return allowed and linear and dense and large and pays
 
 
 @stage(4)
