@@ -52,11 +52,19 @@ def _check_shape(shape: Shape) -> None:
 
 def _from_scipy(A: Any) -> Compressed:
     m, n = map(int, A.shape)
-    if A.format in ("csr", "csc") and A.has_canonical_format and max(m, n) <= MAX_LENGTH:
+    if _is_compressed(A) and max(m, n) <= MAX_LENGTH:
         A = A.tocsc()
         return Compressed(_summable(as_numbers("A", A.data)), A.indices, A.indptr, (m, n))
     A = A.tocoo()
     return _summed(as_numbers("A", A.data), as_indices(A.row, m), as_indices(A.col, n), (m, n))
+
+
+def _is_compressed(A: Any) -> bool:
+    """Tell whether it can be taken as it is. SciPy does not check indices that it was handed."""
+    if A.format not in ("csr", "csc") or not A.has_canonical_format:
+        return False
+    length = A.shape[A.format == "csr"]
+    return A.indices.min(initial=0) >= 0 and A.indices.max(initial=0) < length
 
 
 def _from_jax(A: Any) -> Compressed:

@@ -74,13 +74,11 @@ class Sparse(Operator):
         columns = _columns(starts, self._room(len(index)))
         places = jax.lax.iota(np.int32, len(columns)) + take(first - starts[:-1], columns)
         places = jax.lax.rem(places, run) * STREAMS + jax.lax.div(places, run)
-        entries = (
-            jnp.where(columns < len(index), take(self.data, places), 0),
-            take(self.rows, places),
-        )
+        values = jnp.where(columns < len(index), take(self.data, places), 0)
+        entries = values, take(self.rows, places), columns
 
         def leading(size: int) -> Operator:
-            data, rows, own = (_dealt(a[: self._room(size)]) for a in (*entries, columns))
+            data, rows, own = (_dealt(a[: self._room(size)]) for a in entries)
             return Sparse(data, rows, own, starts[: size + 1], (self.dims[0], size))
 
         return leading
@@ -108,10 +106,8 @@ def _(entries: Compressed) -> Sparse:
 
     data, starts = entries.data, entries.starts.astype("int32")
     data = laid_out(data, 0, inexact_dtype(real_dtype(data), jnp.iscomplexobj(data)))
-    rows, columns = (
-        laid_out(entries.rows, m, "int32"),
-        laid_out(_columns(starts, count), n, "int32"),
-    )
+    rows = laid_out(entries.rows, m, "int32")
+    columns = laid_out(_columns(starts, count), n, "int32")
     return Sparse(data, rows, columns, jax.device_put(starts), (m, n))
 
 

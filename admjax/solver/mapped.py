@@ -39,9 +39,8 @@ def solve(
     @mappable.def_vmap
     def _(size: int, mapped: Any, *arguments: Any) -> tuple[Results, Any]:
         own, *others, _ = mapped
-        if any(
-            jax.tree.leaves((replace(own, b=None, fidelity=own.fidelity if path else None), others))
-        ):
+        shared = replace(own, b=None, fidelity=own.fidelity if path else None), others
+        if any(jax.tree.leaves(shared)):
             # A shortcut chooses among sizes, and `vmap` would try them all.
             found = (_in_turn(one, mapped) if quick else jax.vmap(one, _axes(mapped)))(*arguments)
             return found, jax.tree.map(lambda _: True, found)
@@ -91,9 +90,8 @@ def _as_batch(
     # drops the scaling unless a derivative needs it.
     blank = jax.tree.map(lambda a: jnp.zeros((size, *a.shape), a.dtype), alone[0])
     solution = replace(solved.solution, penalty=blank.solution.penalty)
-    return replace(blank, solution=solution, best=solved.best), driver.prepare(
-        problem, method
-    ).scaling
+    scaling = driver.prepare(problem, method).scaling
+    return replace(blank, solution=solution, best=solved.best), scaling
 
 
 def _in_turn(function: Any, flags: Any) -> Any:

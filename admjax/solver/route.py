@@ -29,9 +29,8 @@ def shortcut(
     """The shortcut that suits these shapes and kinds, if any. Only the default method takes one."""
     allowed = type(method) is Accelerated and method.finish and stopping.rule == "gap"
     A, h = problem.A, problem.regularizer
-    if not (
-        allowed and problem.transform is None and A.trusted and A.restrictable and h.restrictable
-    ):
+    by_columns = problem.transform is None and A.trusted and A.restrictable and h.restrictable
+    if not (allowed and by_columns):
         return None
     # One b with several parameters is a path too, unless each has its own start.
     one_b = problem.b.shape == A.out_shape and len(batch_shape(problem)) == 1 and start is None

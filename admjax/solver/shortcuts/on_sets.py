@@ -66,9 +66,8 @@ def solve(
                 done += turn[1] * values
                 progress.report(stopping.bar, done, values * count, "problem", error)
 
-        return _follow(
-            problem, stopping, known, turn[0], budget, report, stopping.progress and not shape
-        )
+        by_rounds = stopping.progress and not shape
+        return _follow(problem, stopping, known, turn[0], budget, report, by_rounds)
 
     def verdict(member: Members, proposal: Proposal) -> Run:
         return judge(member.problem(problem), method, stopping, member.start, proposal, repairs)
