@@ -85,6 +85,7 @@ def test_vmap_steps_no_member_after_it_has_ended():
     assert len(calls) < len(B) * solution.operator_calls[0] / 3
 
 
+@pytest.mark.slow
 def test_vmap_nests_and_mixes_with_leading_axes():
     expected = jax.jit(admjax.lasso)(CASE.A, B, MUS)
     over_b = jax.vmap(lambda b, mu: admjax.lasso(CASE.A, b, mu), (0, None))
@@ -92,6 +93,7 @@ def test_vmap_nests_and_mixes_with_leading_axes():
     assert_same(jax.vmap(lambda mu: admjax.lasso(CASE.A, B, mu))(MUS), expected)
 
 
+@pytest.mark.slow
 def test_vmap_of_a_path_and_of_a_start():
     mus, guesses = np.array([0.1, 1.0, 0.3]), np.ones((4, N)) * np.arange(4)[:, None]
     paths = jax.vmap(lambda b, x: admjax.lasso_path(CASE.A, b, mus, init=x))(B[:4], guesses)

@@ -51,6 +51,7 @@ def test_basis_pursuit_finds_the_support_itself():
 
 
 @pytest.mark.usefixtures("no_factorisation")
+@pytest.mark.slow
 def test_one_large_basis_pursuit_in_32_bit():
     large, x = np.float32(noise(np.random.default_rng(1), (900, 4800))), X[:20].ravel() > 1
     solution = admjax.basis_pursuit(large, large @ np.float32(x))
@@ -59,6 +60,7 @@ def test_one_large_basis_pursuit_in_32_bit():
     np.testing.assert_allclose(solution.x, x, atol=1e-4)
 
 
+@pytest.mark.slow
 def test_raw_units_weights_and_signs():
     table = A * 10 ** rng.uniform(-2, 2, N)
     options = {"weights": np.r_[0, 0, rng.uniform(0.5, 2, N - 2)], "nonneg": True}
@@ -69,6 +71,7 @@ def test_raw_units_weights_and_signs():
         assert_optimal(Case("lasso", table, 1e3 * B[i], 2e3, **options), member(solution, i))
 
 
+@pytest.mark.slow
 def test_adm_goes_on_with_the_members_that_are_left():
     b, mus = B.copy(), np.r_[1e-6, 0.0, 0.1, np.full(COUNT - 3, 0.1)]
     b[2] = 0
@@ -79,6 +82,7 @@ def test_adm_goes_on_with_the_members_that_are_left():
     assert_optimal(Case("basis_pursuit", A, b[1]), member(solution, 1))
 
 
+@pytest.mark.slow
 def test_vmap_takes_it_too_and_has_a_gradient():
     def loss(given):
         solve = jax.vmap(lambda b: admjax.lasso(A, b, given["mu"], tol=1e-11))

@@ -79,6 +79,7 @@ def test_the_restriction_of_a_sparse_matrix(traced, size):
 
 
 @pytest.mark.usefixtures("no_factorisation")
+@pytest.mark.slow
 def test_groups_channels_and_complex_data():
     labels = np.random.default_rng(0).integers(0, 200, N)
     grouped = admjax.solve(A, B, admjax.GroupL2(groups=labels), admjax.Squares(0.05 * TOP))
@@ -93,6 +94,7 @@ def test_groups_channels_and_complex_data():
     assert true_gap(C, b, 0.02 * top, admjax.lasso(C, b, 0.02 * top)) <= 1e-6
 
 
+@pytest.mark.slow
 def test_raw_units_free_columns_and_signs():
     rng = np.random.default_rng(2)
     table = np.c_[np.ones(M), A[:, 1:] * 10 ** rng.uniform(-2, 2, N - 1)]
@@ -117,6 +119,7 @@ def test_a_path_takes_about_one_round_for_each_value():
         assert true_gap(A, b[j], mus[i], one) <= 1e-6
 
 
+@pytest.mark.slow
 def test_adm_goes_on_where_working_sets_are_slow_or_of_no_use():
     nearly_equal = np.cumsum(A, 1) / N**0.5
     _, b, top = problem(A=nearly_equal)
@@ -145,6 +148,7 @@ def test_limits_warm_starts_and_bad_input():
         admjax.lasso(A, B, -0.1)
 
 
+@pytest.mark.slow
 def test_under_vmap_whether_or_not_the_batch_uses_them():
     b = np.stack([problem(seed, A=A)[1] for seed in range(6)])
     b[1, 0] = np.nan
@@ -155,6 +159,7 @@ def test_under_vmap_whether_or_not_the_batch_uses_them():
     np.testing.assert_allclose(shared.objective, apart.objective, rtol=2e-6)
 
 
+@pytest.mark.slow
 def test_gradients():
     def loss(given):
         return jnp.sum(jnp.sin(admjax.lasso(**given, tol=1e-12).x))
@@ -175,12 +180,14 @@ def test_a_ball_is_a_lasso_whose_mu_is_found(share, rounds):
     np.testing.assert_allclose(np.abs(x).sum(), bound, rtol=1e-6)
 
 
+@pytest.mark.slow
 def test_a_ball_that_is_out_of_reach():
     b = noise(np.random.default_rng(3), N)
     with pytest.warns(admjax.ConvergenceWarning, match="infeasible"):
         admjax.bpdn(A.T, b, 0.5 * np.linalg.norm(b))
 
 
+@pytest.mark.slow
 def test_strict_dtypes_shard_map_and_accelerators():
     def solve(b):
         return admjax.lasso(A.astype(b.dtype), b, 0.1).x
