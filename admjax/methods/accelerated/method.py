@@ -100,8 +100,7 @@ class Accelerated(Method):
         # A jump cannot be undone after a rebalancing, and a long one would be taken for progress.
         jumps = ~failed & ~quiet & promising & ~(due & long)
         ahead = select(jumps, jax.tree.map(jnp.add, u, jump), select(failed, state.fallback, u))
-        moved = replace(state.inner, u=ahead)
-        moved = _rebalanced(problem, moved, due)
+        moved = _rebalanced(problem, replace(state.inner, u=ahead), due)
         # Residuals at different penalties cannot be compared. And with no jump to undo, falling
         # back would repeat a block exactly, which would pass for a stall.
         to_beat = jnp.where(jumps & ~due, residual, jnp.inf)

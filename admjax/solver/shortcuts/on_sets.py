@@ -1,5 +1,6 @@
 """Try a large lasso, or a `Ball`, on working sets, before anything is factorised."""
 
+import functools
 import math
 from typing import Any
 
@@ -69,9 +70,7 @@ def solve(
         by_rounds = stopping.progress and not shape
         return _follow(problem, stopping, known, turn[0], budget, report, by_rounds)
 
-    def verdict(member: Members, proposal: Proposal) -> Run:
-        return judge(member.problem(problem), method, stopping, member.start, proposal, repairs)
-
+    verdict = functools.partial(judge, problem, method, stopping, repairs)
     everyone = members(problem, start)
     paths = jax.tree.map(lambda a: a.reshape(values, count, *a.shape[1:]).swapaxes(0, 1), everyone)
     found = jax.lax.map(follow, (paths, jnp.arange(count)))

@@ -3,6 +3,7 @@
 A chunk of the members that are still unsolved steps together, to share their products with A.
 """
 
+import functools
 import math
 from collections.abc import Callable
 from typing import Any, NamedTuple
@@ -81,22 +82,21 @@ def solve(problem: Problem, method: Method, stopping: Stopping, start: Any, repa
         return wanted & (now.proposal.iterations < stopping.max_iter)
 
     def turn(now: Progress) -> Progress:
+        waiting = due(now)
         # Those that are due come first in a chunk, unless it is the whole batch.
-        theirs = due(now) if size == count else jnp.arange(size) < jnp.sum(due(now))
+        theirs = waiting if size == count else jnp.arange(size) < jnp.sum(waiting)
 
         def round_(some: Members, chunk: Progress) -> Progress:
             chunk = _settle(problem, system, chunk, theirs)
             return _attempt(problem, system, some, chunk, theirs)
 
-        later = batch.on_chunk(round_, due(now), size, everyone, now)
+        later = batch.on_chunk(round_, waiting, size, everyone, now)
         if stopping.progress:
             done, error = jnp.sum(~due(later)), jnp.max(later.error)
             progress.report(stopping.bar, done, count, "problem", error, more=done < count)
         return later
 
-    def verdict(member: Members, proposal: Proposal) -> Run:
-        return judge(member.problem(problem), method, stopping, member.start, proposal, repairs)
-
+    verdict = functools.partial(judge, problem, method, stopping, repairs)
     first = jax.vmap(lambda member: _first(member.problem(problem), member.start))(everyone)
     last = while_loop(lambda now: jnp.any(due(now)), turn, first)
     runs = jax.vmap(verdict)(everyone, last.proposal)

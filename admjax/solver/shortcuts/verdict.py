@@ -12,6 +12,7 @@ from admjax.methods.base import Method
 from admjax.methods.finish.working_set import Iterate
 from admjax.problem.model import Problem, Start
 from admjax.solver import begin, verify
+from admjax.solver.batch import Members
 from admjax.solver.run import VERIFY, Run, Stopping
 from admjax.solver.solution import Status
 
@@ -49,15 +50,16 @@ def first_iterate(problem: Problem, start: Start | None) -> tuple[Iterate, Array
 
 
 def judge(
-    problem: Problem,
+    shared: Problem,
     method: Method,
     stopping: Stopping,
-    start: Start | None,
-    proposal: Proposal,
     repairs: bool,
+    member: Members,
+    proposal: Proposal,
 ) -> Run:
     """Check the input, and verify the proposal. Unless that ends the run, it is still RUNNING."""
-    run = begin.begin(problem, Idle(method), stopping, start, False, proposal.gain)
+    problem = member.problem(shared)
+    run = begin.begin(problem, Idle(method), stopping, member.start, False, proposal.gain)
     # ADM may have to start from it, and would take a NaN for the user's.
     best = jax.tree.map(lambda a: jnp.where(jnp.isfinite(a), a, 0), proposal.answer)
     iterations = jnp.where(run.status == Status.INVALID_INPUT, 0, proposal.iterations)
