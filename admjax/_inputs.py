@@ -1,5 +1,6 @@
 """The one reader of users' arrays. It goes by their types, and copies what they could change."""
 
+import math
 import numbers
 import operator
 import sys
@@ -25,7 +26,7 @@ ALIGNMENT = 64
 
 def as_numbers(name: str, values: Any) -> Any:
     """Copy to a NumPy array, unless the values already belong to JAX."""
-    array = _read(name, values)
+    array = borrowed(name, values)
     return array if isinstance(array, Array) else array.copy()
 
 
@@ -39,21 +40,21 @@ def as_real(name: str, values: Any) -> Any:
 
 def as_inexact(name: str, values: Any, integers: np.dtype | None = None) -> Array:
     """Convert to a JAX array of 32- or 64-bit numbers, with integers in the given precision."""
-    array = _read(name, values)
+    array = borrowed(name, values)
     precision = array.dtype if jnp.issubdtype(array.dtype, jnp.inexact) else integers
     dtype = inexact_dtype(precision, jnp.iscomplexobj(array))
     if isinstance(array, Array):
         return array if array.dtype == dtype else array.astype(dtype)
-    return placed(array, dtype, array.shape)
-
-
-def placed(array: np.ndarray, dtype: np.dtype, shape: Shape) -> Array:
-    """Copy to JAX in one pass, with a new dtype and shape."""
-    size = array.size * dtype.itemsize
-    space = np.empty(size + ALIGNMENT, np.uint8)
-    copy = space[-space.ctypes.data % ALIGNMENT :][:size].view(dtype).reshape(array.shape)
+    copy = aligned(array.shape, dtype)
     copy[...] = array
-    return jax.device_put(copy.reshape(shape))
+    return jax.device_put(copy)
+
+
+def aligned(shape: Shape, dtype: np.dtype) -> np.ndarray:
+    """An empty array, which `jax.device_put` can take over."""
+    size = math.prod(shape) * dtype.itemsize
+    space = np.empty(size + ALIGNMENT, np.uint8)
+    return space[-space.ctypes.data % ALIGNMENT :][:size].view(dtype).reshape(shape)
 
 
 def as_factor(value: Any) -> Array:
@@ -102,12 +103,12 @@ def is_sparse(values: Any) -> bool:
     )
 
 
-def _read(name: str, values: Any) -> Any:
+def borrowed(name: str, values: Any) -> Any:
     """Return a JAX array, or a NumPy array in a dtype that JAX takes. It may be the user's own."""
     if isinstance(values, Array):
         return values
     if is_sparse(values):
-        return _read(name, values.todense())
+        return borrowed(name, values.todense())
     name = f"`{name}`" if name.isidentifier() else name
     parts = jax.tree.leaves(values) if isinstance(values, list | tuple) else [values]
     if any(isinstance(part, np.ma.MaskedArray) and np.ma.is_masked(part) for part in parts):

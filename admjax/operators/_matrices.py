@@ -8,7 +8,15 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from admjax._inputs import MAX_LENGTH, Shape, as_indices, as_inexact, as_numbers, is_sparse
+from admjax._inputs import (
+    MAX_LENGTH,
+    Shape,
+    as_indices,
+    as_inexact,
+    as_numbers,
+    borrowed,
+    is_sparse,
+)
 from admjax._precision import inexact_dtype, real_dtype
 from admjax._pytree import is_concrete
 
@@ -54,7 +62,7 @@ def _from_scipy(A: Any) -> Compressed:
     m, n = map(int, A.shape)
     if _is_compressed(A) and max(m, n) <= MAX_LENGTH:
         A = A.tocsc()
-        return Compressed(_summable(as_numbers("A", A.data)), A.indices, A.indptr, (m, n))
+        return Compressed(_summable(borrowed("A", A.data)), A.indices, A.indptr, (m, n))
     A = A.tocoo()
     return _summed(as_numbers("A", A.data), as_indices(A.row, m), as_indices(A.col, n), (m, n))
 
