@@ -49,7 +49,7 @@ class Selection(Operator):
         if is_concrete(self.indices):  # NumPy compiles nothing.
             table = np.full(n + 1, m, np.int32)
             table[as_indices(np.asarray(self.indices), n)] = np.arange(m, dtype=np.int32)
-            places = jax.device_put(table[:n].reshape(self.dims))
+            places: Any = table[:n].reshape(self.dims)
         else:
             spots = jnp.full(n, m, np.int32).at[as_indices(self.indices, n)]
             places = spots.set(jnp.arange(m, dtype=np.int32), mode="drop").reshape(self.dims)
