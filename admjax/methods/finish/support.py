@@ -8,6 +8,7 @@ roundings of its distance from the start. Starting again from it gains as many d
 
 import functools
 import math
+from collections.abc import Callable
 from typing import NamedTuple
 
 import jax
@@ -106,13 +107,14 @@ def step(problem: Problem, shared: System, state: State) -> State:
     targets = jnp.stack([mu * bounds, -bounds])[: len(state.pulls)]
     sides = jnp.where(signs[None] == 0, 0, (state.pulls - targets) / lengths[None])
     units = jnp.max(jnp.abs(sides), 1, keepdims=True)
-    moves = _solve(shared, signs != 0, (sides * ratio(1, units)).astype(np.float32)) * units
+    held = _Support(shared, signs != 0)
+    moves = held.solve((sides * ratio(1, units)).astype(np.float32)) * units
 
     x = state.x + moves[0] / lengths
     noise = 0 if _is_lasso(problem) else VANISHED * norm(moves[0] + state.moves[0] * lengths)
     ahead = lengths * jnp.where((weights == 0) & (problem.admit(x) == x), jnp.abs(x), x * signs)
     moves = moves.at[0].set(jnp.where(ahead > noise, moves[0], -state.x * lengths))
-    images = jnp.stack([shared.times_gram(v) for v in (moves * ratio(1, units)).astype(np.float32)])
+    images = held.times_gram((moves * ratio(1, units)).astype(np.float32))
     pulls = state.pulls - images * units * lengths[None]
 
     z = pulls[0] * ratio(1, mu) if _is_lasso(problem) else -pulls[1]
@@ -151,26 +153,47 @@ def _is_lasso(problem: Problem) -> bool:
     return isinstance(problem.fidelity, Squares)
 
 
-def _solve(shared: System, support: Array, sides: Array) -> Array:
-    """Solve for each of `sides`, in the least system that has room."""
-    ladder = sorted({math.ceil(share * min(shared.A.shape)) for share in SHARES})
-    slots = jnp.cumsum(support, dtype=np.int32) - 1
-    places = places_of(support, slots, ladder[-1])
-    sides = take(sides.T, places)
+class _Support:
+    """The columns that are `chosen`. Work on them is done in the least size that has room."""
 
-    def of_size(size: int) -> Array:
-        index, used = places[:size], places[:size] < len(support)
-        if shared.gram is None:
-            columns = take(shared.A.T, index)
-            gram = matmul(columns, columns.T)
-        else:
-            gram = take(take(shared.gram, index).T, index)
-        gram = jnp.where(used[:, None] & used[None], gram, np.eye(size, dtype=np.float32))
-        with jax.debug_nans(False):  # NaN is how Cholesky's factorisation says that it failed.
-            factor = jax.lax.linalg.cholesky(gram.T, symmetrize_input=False)
-            solution = jax.scipy.linalg.cho_solve((factor, True), sides[:size])
-            return jnp.pad(solution, ((0, ladder[-1] - size), (0, 0)))
+    def __init__(self, shared: System, chosen: Array) -> None:
+        self.shared, self.chosen = shared, chosen
+        self.sizes = sorted({math.ceil(share * min(shared.A.shape)) for share in SHARES})
+        self.slots = jnp.cumsum(chosen, dtype=np.int32) - 1
+        self.places = places_of(chosen, self.slots, self.sizes[-1])
+        self.used = self.places < len(chosen)
 
-    rung = jnp.sum(slots[-1] >= np.array(ladder[:-1], np.int32), dtype=np.int32)
-    solution = jax.lax.switch(rung, [functools.partial(of_size, size) for size in ladder])
-    return jnp.where(support[None], take(solution, slots).T, 0)
+    def solve(self, sides: Array) -> Array:
+        """Solve with their Gram matrix, for each of `sides`."""
+        shared, sides = self.shared, take(sides.T, self.places)
+
+        def of_size(size: int) -> Array:
+            index, used = self.places[:size], self.used[:size]
+            if shared.gram is None:
+                columns = take(shared.A.T, index)
+                gram = matmul(columns, columns.T)
+            else:
+                gram = take(take(shared.gram, index).T, index)
+            gram = jnp.where(used[:, None] & used[None], gram, np.eye(size, dtype=np.float32))
+            with jax.debug_nans(False):  # NaN is how Cholesky's factorisation says that it failed.
+                factor = jax.lax.linalg.cholesky(gram.T, symmetrize_input=False)
+                solution = jax.scipy.linalg.cho_solve((factor, True), sides[:size])
+                return jnp.pad(solution, ((0, self.sizes[-1] - size), (0, 0)))
+
+        return jnp.where(self.chosen[None], take(self._switch(of_size), self.slots).T, 0)
+
+    def times_gram(self, moves: Array) -> Array:
+        """A*A times each of `moves`, which are zero on the other columns."""
+        A, _, gram = self.shared
+        moves = jnp.where(self.used[None], take(moves.T, self.places).T, 0)
+
+        def of_size(size: int) -> Array:
+            rows = take(A.T if gram is None else gram, self.places[:size])
+            return jnp.stack([matmul(move, rows) for move in moves[:, :size]])
+
+        images = self._switch(of_size)
+        return matmul(images, A) if gram is None else images
+
+    def _switch(self, work: Callable[[int], Array]) -> Array:
+        rung = jnp.sum(self.slots[-1] >= np.array(self.sizes[:-1], np.int32), dtype=np.int32)
+        return jax.lax.switch(rung, [functools.partial(work, size) for size in self.sizes])
