@@ -52,6 +52,11 @@ def stage(*static: int) -> Callable[[Callable[..., T]], Callable[..., T]]:
     return decorate
 
 
+def on_one_cpu() -> bool:
+    """Tell whether work may be done piece by piece. An accelerator or other devices would idle."""
+    return jax.default_backend() == "cpu" and jax.device_count() == 1
+
+
 def is_plain(tree: Any) -> bool:
     """Tell whether what is computed from `tree` can be read. Under `jit`, no result can."""
     return is_concrete(tree) and is_concrete(_nothing())

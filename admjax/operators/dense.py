@@ -3,9 +3,10 @@
 from collections.abc import Callable
 
 import jax.numpy as jnp
-from jax import Array
+from jax import Array, lax
 from jax.core import Tracer
 
+from admjax._control import on_one_cpu
 from admjax._indexing import take
 from admjax._inputs import Shape
 from admjax._numerics import abs2, by_parts, matmul
@@ -13,6 +14,10 @@ from admjax._precision import inexact_dtype, like
 from admjax._pytree import pytree
 from admjax.operators import svd
 from admjax.operators.base import Operator, RowSpectrum, holding
+
+# A wide matrix's columns are summed this many rows at a time. On a CPU, XLA's own sum can take as
+# long as 100 products.
+ROWS = 8
 
 
 @pytree
@@ -63,7 +68,15 @@ class Dense(Operator):
         return Dense(abs2(self.entries))
 
     def column_energies(self) -> Array:
-        return jnp.einsum("ij,ij->j", self.entries.conj(), self.entries, precision="highest").real
+        A = self.entries
+        if not (on_one_cpu() and ROWS <= len(A) <= A.shape[1]):
+            return jnp.sum(abs2(A), 0)
+
+        def add(i: Array, total: Array) -> Array:
+            return sum(map(abs2, jnp.unstack(lax.dynamic_slice_in_dim(A, i * ROWS, ROWS))), total)
+
+        rest = jnp.sum(abs2(A[len(A) - len(A) % ROWS :]), 0)
+        return lax.fori_loop(0, len(A) // ROWS, add, rest)
 
     def restriction(self, index: Array) -> Callable[[int], Operator]:
         return lambda size: Dense(take(self.entries.T, index[:size]).conj()).H

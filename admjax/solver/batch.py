@@ -151,11 +151,6 @@ def iterate_together(
     return while_loop(lambda carry: jnp.any(due(carry[0])) & (carry[1] > 0), turn, first)[0]
 
 
-def takes_turns() -> bool:
-    """Tell whether members may be solved one by one. An accelerator or other devices would idle."""
-    return jax.default_backend() == "cpu" and jax.device_count() == 1
-
-
 def chunking(problem: Problem, count: int) -> tuple[int, int]:
     """The members in a chunk, and the number that is left to be finished one at a time."""
     if jax.default_backend() != "cpu":

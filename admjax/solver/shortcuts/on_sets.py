@@ -8,7 +8,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from admjax._control import stage, uniform
+from admjax._control import on_one_cpu, stage, uniform
 from admjax._numerics import ratio
 from admjax._pytree import replace
 from admjax.methods.base import Method
@@ -17,7 +17,7 @@ from admjax.methods.finish.working_set import Columns
 from admjax.problem.fidelities import Ball, Squares
 from admjax.problem.model import Problem
 from admjax.problem.scaling import Scaling
-from admjax.solver import batch, begin, progress
+from admjax.solver import begin, progress
 from admjax.solver.batch import Members, batch_shape, members
 from admjax.solver.run import Run, Stopping
 from admjax.solver.shortcuts.search import search
@@ -44,7 +44,7 @@ def applies(problem: Problem, path: bool) -> bool:
     suited = isinstance(problem.fidelity, Squares | Ball)
     large = A.out_shape[0] * A.in_shape[0] > WORTHWHILE
     pays = count * MEMBER_CALLS <= _factorisation(problem) or A.in_shape[0] >= BATCH_COLUMNS
-    return suited and large and (count == 1 or (count > 1 and pays and batch.takes_turns()))
+    return suited and large and (count == 1 or (count > 1 and pays and on_one_cpu()))
 
 
 def _factorisation(problem: Problem) -> float:

@@ -13,7 +13,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from admjax._control import stage, while_loop
+from admjax._control import on_one_cpu, stage, while_loop
 from admjax._numerics import ratio
 from admjax._pytree import replace, select
 from admjax.methods.base import Method
@@ -56,7 +56,7 @@ class Progress(NamedTuple):
 def applies(problem: Problem, method: Any) -> bool:
     """Tell whether this suits the problem, and is likely to be the quicker."""
     A, count = problem.A, math.prod(batch_shape(problem))
-    allowed = method.factorize and batch.takes_turns()
+    allowed = method.factorize and on_one_cpu()
     linear = problem.regularizer.separable and isinstance(problem.fidelity, Squares | Exact)
     dense = A.stored and svd.affordable(*A.shape) and not jnp.iscomplexobj(problem.b)
     entries, wide = math.prod(A.shape), problem.b.dtype == np.float64
