@@ -75,6 +75,7 @@ def assert_same(found, expected):
     np.testing.assert_allclose(found.x, expected.x, atol=1e-9)
 
 
+@pytest.mark.slow
 def test_vmap_steps_no_member_after_it_has_ended():
     A, calls = counted(CASE.A)
     method, mus = admjax.Accelerated(finish=False), np.r_[1e-6, np.full(39, 0.1)]

@@ -39,6 +39,7 @@ def test_gradients_match_finite_differences(model, is_complex):
         assert all(np.isfinite(g).all() for g in both(arguments | zero)[1].values())
 
 
+@pytest.mark.slow
 def test_the_jacobian_and_hessian_of_a_wide_lasso_have_closed_forms():
     case = make("lasso", shape=(100, 1000))
 
@@ -51,6 +52,7 @@ def test_the_jacobian_and_hessian_of_a_wide_lasso_have_closed_forms():
     np.testing.assert_allclose(hessian, jacobian.T @ jacobian, atol=1e-7)
 
 
+@pytest.mark.slow
 def test_a_batch_with_values_that_a_function_closes_over():
     case = make("lasso")
     B = np.array([make("lasso", seed, A=case.A).b for seed in range(3)])
@@ -64,6 +66,7 @@ def test_a_batch_with_values_that_a_function_closes_over():
     assert_slopes(jax.jit(jax.value_and_grad(loss)), arguments)
 
 
+@pytest.mark.slow
 def test_a_second_derivative_in_a_tall_matrix_with_a_column_of_zeros():
     """The range of A jumps as that column fills, and the answer does not."""
     case, rng = make("bpdn", shape=(12, 6)), np.random.default_rng(3)
@@ -108,6 +111,7 @@ def test_the_slope_on_a_raw_table_whatever_its_intercept():
         np.testing.assert_allclose(found, -np.linalg.solve(C.T @ C, np.sign(x[x != 0])).sum(), 0.01)
 
 
+@pytest.mark.slow
 def test_slopes_of_a_deblurred_picture_whatever_its_pedestal():
     rng, (rows, columns) = np.random.default_rng(0), np.indices((48, 48))
     clean = 1.0 * (np.hypot(rows - 20, columns - 26) < 14) + 0.5 * (columns > rows)
@@ -193,6 +197,7 @@ def test_code_that_jax_cannot_differentiate_is_used_through_its_adjoint():
     assert len(calls) < 500
 
 
+@pytest.mark.slow
 def test_a_failed_solve_is_nan_to_a_loss_that_uses_it_and_nothing_to_others():
     case = make("bpdn", shape=(12, 6))
 

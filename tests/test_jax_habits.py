@@ -17,6 +17,7 @@ CASE = make("lasso")
 NO_FINISH = admjax.Accelerated(finish=False)
 
 
+@pytest.mark.slow
 def test_a_solve_with_a_factorised_matrix_that_has_been_trained():
     A, adam = ops.factorize(CASE.A), optax.adam(0.05)
     slope = jax.grad(lambda A: jnp.sum(jnp.sin(A @ np.ones(N))))(A)

@@ -9,7 +9,7 @@ import pandas as pd
 import pytest
 import scipy.sparse
 import scipy.sparse.linalg
-from helpers import compilations, in_32_bits
+from helpers import compilations, in_32_bits, noise
 from jax.experimental.sparse import BCOO, BCSR, COO, CSC, CSR
 from numpy.testing import assert_allclose, assert_array_equal
 
@@ -115,6 +115,7 @@ def test_a_few_more_nonzeros_compile_nothing():
         lambda a: ops.Convolution(a, a.shape),
         lambda a: ops.from_function(lambda x: a * x, a.shape, a.dtype),
         lambda a: ops.as_operator(scipy.sparse.coo_array((a[0], (np.arange(16), np.arange(16))))),
+        lambda a: ops.as_operator(scipy.sparse.csc_array((a[0], np.arange(16), [0, 16]))),
         admjax.L1,
         admjax.Squares,
     ],
@@ -151,6 +152,27 @@ def test_masked_entries_are_never_read(call):
 
 def test_a_sparse_matrix_of_zeros():
     assert_array_equal(ops.as_operator(scipy.sparse.csr_array((2, 3))) @ [1, 2, 3], [0, 0])
+
+
+@pytest.mark.parametrize("traced", [False, True])
+@pytest.mark.parametrize(("density", "width"), [(0.05, 1), (0.3, 2), (0.6, 4), (1, 8)])
+def test_the_padding_of_sparse_columns_changes_nothing(density, width, traced):
+    rng = np.random.default_rng(0)
+    dense = noise(rng, (61, 30), True) * (rng.random((61, 30)) < np.linspace(0, density, 30))
+    dense[-1], dense[:, -1] = 0, 0
+    x, y = noise(rng, 30, True), noise(rng, 61, True)
+    expected = dense @ x, dense.conj().T @ y, np.sum(np.abs(dense) ** 2, 0), dense
+    x[-1] = y[-1] = np.nan  # No entry meets these, though padding lies beside them.
+
+    def products(matrix):
+        A = ops.as_operator(matrix)
+        assert A.data.shape[1] == width
+        return A @ x, A.H @ y, A.column_energies(), A.matrix()
+
+    matrix = scipy.sparse.csc_array(dense)
+    found = jax.jit(products)(BCOO.from_scipy_sparse(matrix)) if traced else products(matrix)
+    for result, right in zip(found, expected, strict=True):
+        assert_allclose(result, right, atol=1e-13)
 
 
 def test_bcoo_is_differentiable_in_its_data():

@@ -173,6 +173,7 @@ def test_coefficients_of_a_raw_table(name):
         assert np.linalg.norm(solution.x[1:] - right) <= 0.02 * np.linalg.norm(right)
 
 
+@pytest.mark.slow
 def test_a_finish_that_the_budget_cannot_pay_for_is_not_begun():
     rng = np.random.default_rng(0)
     A = ops.Diagonal(10 ** rng.uniform(-3, 0, (30, 30)))

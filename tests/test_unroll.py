@@ -74,6 +74,7 @@ def network(A, b):
         (network, (10, 8), True),
     ],
 )
+@pytest.mark.slow
 def test_a_factorisation_has_a_second_derivative(steps, shape, is_complex):
     rng = np.random.default_rng(0)
     (A, D, E), x = noise(rng, (3, *shape), is_complex), noise(rng, shape[1], is_complex)

@@ -78,6 +78,13 @@ def test_the_restriction_of_a_sparse_matrix(traced, size):
     np.testing.assert_array_equal(found, 2 * SPARSE[:, index[:size]])
 
 
+@pytest.mark.parametrize("shape", [(3, 40), (16, 40), (21, 40), (40, 21)])
+def test_the_energies_of_dense_columns(shape):
+    matrix = noise(np.random.default_rng(0), shape, True)
+    found = ops.as_operator(matrix).column_energies()
+    np.testing.assert_allclose(found, np.linalg.norm(matrix, axis=0) ** 2)
+
+
 @pytest.mark.usefixtures("no_factorisation")
 @pytest.mark.slow
 def test_groups_channels_and_complex_data():
