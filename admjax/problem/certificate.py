@@ -118,8 +118,7 @@ def certify(
             moved = jax.tree.map(lambda a, error: a + sign * error, at, noise)
             return _fenchel_young(problem, moved._replace(x=at.x, Wx=at.Wx), values, reach)
 
-        # In turn, since a batch of long vectors would not stay in cache three times over.
-        gaps, scales = jax.lax.map(shifted, jnp.array([0, 1, -1], size.dtype))
+        gaps, scales = jax.vmap(shifted)(jnp.array([0, 1, -1], size.dtype))
         above, scale = gaps[0], scales[0]
         rounding += jnp.max(gaps) - above
         if problem.basis is not None or problem.transform is not None:
