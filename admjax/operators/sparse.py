@@ -83,7 +83,7 @@ class Sparse(Operator):
         def leading(size: int) -> Operator:
             own, theirs = (a[: self._room(size)] for a in (columns, places))
             used, rows = (own < size)[:, None], take(self.rows, theirs)
-            spare = jax.lax.iota(np.int32, rows.size).reshape(rows.shape) & SPARE_ROWS - 1
+            spare = jax.lax.iota(np.int32, rows.size).reshape(rows.shape) & (SPARE_ROWS - 1)
             entries = jnp.where(used, take(self.data, theirs), 0), jnp.where(used, rows, m + spare)
             return Sparse(*entries, own, starts[: size + 1], (m, size))
 
