@@ -3,10 +3,12 @@
 from admjax import _pytree, learned, operators, transforms
 from admjax.methods import base as _methods
 from admjax.methods.accelerated.method import Accelerated
+from admjax.methods.admm import ADMM
 from admjax.methods.paper.dadm import DADM
 from admjax.methods.paper.padm import PADM
 from admjax.models import basis_pursuit, bpdn, l1l1, lasso, lasso_path, solve
 from admjax.problem import functions as _functions
+from admjax.problem.denoiser import Denoiser
 from admjax.problem.fidelities import Absolute, Ball, Exact, Squares
 from admjax.problem.groups import GroupL2
 from admjax.problem.l1 import L1
@@ -22,6 +24,7 @@ __version__ = "0.1.0"
 _pytree.register_for_export(Solution, operators.Operator, _functions.Convex, _methods.Method)
 
 __all__ = [
+    "ADMM",
     "DADM",
     "L1",
     "PADM",
@@ -30,6 +33,7 @@ __all__ = [
     "Accelerated",
     "Ball",
     "ConvergenceWarning",
+    "Denoiser",
     "Exact",
     "GroupL2",
     "Nuclear",

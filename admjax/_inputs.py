@@ -71,6 +71,17 @@ def as_factor(value: Any) -> Array:
     return as_inexact("The factor", value)
 
 
+def as_count(name: str, value: Any) -> int:
+    """Read an integer that is at least 1."""
+    try:
+        count = operator.index(value)
+    except TypeError:
+        raise TypeError(f"`{name}` must be a Python integer, but is {value!r}.") from None
+    if count < 1:
+        raise ValueError(f"`{name}` is {count}. It must be at least 1.")
+    return count
+
+
 def as_indices(indices: Any, length: int) -> Any:
     """Cast integers of any width to 32 bits. One outside 0 to `length` − 1 becomes `length`."""
     if length > MAX_LENGTH:

@@ -2,13 +2,17 @@
 
 import dataclasses
 import pickle
+from collections.abc import Mapping
 from typing import Any, TypeVar, dataclass_transform
 
 import jax
 import jax.export
 import jax.numpy as jnp
+import numpy as np
 
 T = TypeVar("T")
+
+_NUMPY = np.ndarray | np.number | np.bool_
 
 
 def static(**kwargs: Any) -> Any:
@@ -81,6 +85,63 @@ def replace(node: T, **fields: Any) -> T:
 def select(condition: Any, if_true: T, if_false: T) -> T:
     """Choose between two pytrees of one structure."""
     return jax.tree.map(lambda a, b: jnp.where(condition, a, b), if_true, if_false)
+
+
+class Settings:
+    """The leaves of a pytree that are no arrays, by their places in it. It can be `static`."""
+
+    def __init__(self, leaves: dict[int, Any]) -> None:
+        self.leaves = leaves
+
+    def join(self, arrays: Any) -> Any:
+        """Undo `split`."""
+        leaves, structure = jax.tree.flatten(arrays, _is_none)
+        return jax.tree.unflatten(structure, [self.leaves.get(i, a) for i, a in enumerate(leaves)])
+
+    def _key(self) -> tuple[Any, ...]:
+        return tuple((i, type(leaf), _hashable(leaf)) for i, leaf in self.leaves.items())
+
+    def __hash__(self) -> int:
+        return hash(self._key())
+
+    def __eq__(self, other: object) -> bool:
+        return isinstance(other, Settings) and self._key() == other._key()
+
+
+def split(tree: Any) -> tuple[Any, Settings]:
+    """Return a user's pytree with None for each leaf that is no array, and those leaves.
+
+    A Python float counts as an array in a dict, a list or a tuple, as it does to JAX. In any other
+    node, such as an Equinox module, it is a setting, as it is to Equinox.
+    """
+
+    def other_node(node: Any) -> bool:
+        return not isinstance(node, Mapping | list | tuple)
+
+    def read(part: Any) -> Any:
+        if isinstance(part, float | complex):
+            return jnp.asarray(part)
+        return jax.tree.map(lambda a: jnp.array(a) if isinstance(a, _NUMPY) else a, part)
+
+    leaves, structure = jax.tree.flatten(jax.tree.map(read, tree, is_leaf=other_node), _is_none)
+    others = {i: leaf for i, leaf in enumerate(leaves) if not isinstance(leaf, jax.Array)}
+    arrays = jax.tree.unflatten(
+        structure, [None if i in others else a for i, a in enumerate(leaves)]
+    )
+    return arrays, Settings({i: leaf for i, leaf in others.items() if leaf is not None})
+
+
+def _is_none(node: Any) -> bool:
+    return node is None
+
+
+def _hashable(value: Any) -> Any:
+    """The value, or else its identity."""
+    try:
+        hash(value)
+    except TypeError:
+        return id(value)
+    return value
 
 
 def inexact_leaves(tree: Any) -> list[jax.Array]:

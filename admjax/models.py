@@ -7,6 +7,7 @@ import jax
 from admjax._inputs import as_real
 from admjax._pytree import replace
 from admjax.methods.accelerated.method import Accelerated
+from admjax.methods.admm import ADMM
 from admjax.methods.base import Method
 from admjax.problem.fidelities import Absolute, Ball, Exact, Fidelity, Squares
 from admjax.problem.l1 import L1
@@ -40,9 +41,10 @@ def solve(
         A: A matrix, dense or sparse, or an operator from `admjax.operators`.
         b: The measurements. Leading axes are a batch, and the fidelity's parameter broadcasts
             against them.
-        regularizer: `L1`, `GroupL2`, `TV`, `Nuclear`, or a `Regularizer` of your own.
+        regularizer: `L1`, `GroupL2`, `TV`, `Nuclear`, a `Denoiser`, or a `Regularizer` of your own.
         fidelity: `Exact`, `Ball`, `Squares` or `Absolute`.
-        method: `Accelerated()`, or the paper's `DADM()` or `PADM()`.
+        method: `Accelerated()`, plain `ADMM()`, or the paper's `DADM()` or `PADM()`. A `Denoiser`
+            needs `ADMM`, which is then the default.
         tol: By default 1e-6 in 64-bit, and 1e-4 in 32-bit.
         max_iter: The most iterations to take.
         stop: With "gap", `converged` promises that the objective is within `tol` of the optimum,
@@ -56,6 +58,8 @@ def solve(
     [0.0, 1.5]
     """
     problem = Problem(A, b, regularizer, fidelity)
+    if method is DEFAULT_METHOD and not regularizer.has_value:
+        method = ADMM()
     return call(problem, method, tol, max_iter, stop, init, progress)
 
 

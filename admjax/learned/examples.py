@@ -8,10 +8,10 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from admjax._inputs import as_numbers
+from admjax._inputs import as_count, as_numbers
 from admjax._precision import cast, inexact_dtype
 from admjax._pytree import replace
-from admjax.learned._checks import as_count, raise_faults
+from admjax.learned._checks import raise_faults
 from admjax.operators import Operator, as_operator
 from admjax.problem.fidelities import Fidelity
 from admjax.problem.model import Problem

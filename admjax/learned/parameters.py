@@ -12,10 +12,9 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from admjax._inputs import Shape, as_real
+from admjax._inputs import Shape, as_count, as_real
 from admjax._precision import cast, inexact_dtype
 from admjax._pytree import is_concrete
-from admjax.learned._checks import as_count
 from admjax.operators import as_operator
 
 Params = dict[str, Array]

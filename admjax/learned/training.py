@@ -7,10 +7,10 @@ import numpy as np
 import optax
 from jax import Array
 
+from admjax._inputs import as_count
 from admjax._precision import promoting
 from admjax._pytree import pytree, static
 from admjax.learned import descent, examples, network, parameters
-from admjax.learned._checks import as_count
 from admjax.learned.loss import Loss, as_shares, nmse_db, over_layers
 from admjax.learned.parameters import Params
 from admjax.problem.fidelities import Exact

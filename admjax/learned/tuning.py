@@ -8,11 +8,11 @@ import jax.numpy as jnp
 import optax
 from jax import Array
 
+from admjax._inputs import as_count
 from admjax._numerics import magnitude
 from admjax._precision import promoting
 from admjax._pytree import pytree, static
 from admjax.learned import descent, examples
-from admjax.learned._checks import as_count
 from admjax.learned.loss import nmse_db
 from admjax.learned.parameters import Params
 from admjax.methods.paper.dadm import DADM

@@ -15,6 +15,7 @@ import jax.numpy as jnp
 from jax import Array
 
 from admjax._numerics import epsilon, inner, norm, ratio, root
+from admjax.problem import equilibrium
 from admjax.problem.model import Point, Problem, Start
 from admjax.problem.scaling import over, times
 
@@ -103,10 +104,16 @@ def certify(
     problem: Problem, at: Evidence, reach: Array, noise: Evidence | None = None
 ) -> Certificate:
     """Bound the error, widened by `noise`. `reach` is a typical size of x, for an x near zero."""
+    size = norm(at.r)
+    excess = jnp.maximum(size - problem.fidelity.radius(), 0)
+    infeasibility = ratio(excess, norm(problem.b), excess)
+    if not problem.regularizer.has_value:  # The residual stands in for the objective and the gap.
+        error = equilibrium.residual(problem, at.x, at.r, at.y, at.z, reach)
+        return Certificate(error, error, error, infeasibility, 0 * size, jnp.ones_like(size))
+
     values = _penalties(problem, at)
     penalty, misfit = sum(values[1:], values[0]), problem.fidelity.value(at.r)
-    objective, size = penalty + misfit, norm(at.r)
-    excess = jnp.maximum(size - problem.fidelity.radius(), 0)
+    objective = penalty + misfit
     vanished, rounding = (misfit == 0) & (excess == 0), SUMS * epsilon(size) * objective
 
     if noise is None:
@@ -130,7 +137,6 @@ def certify(
         vanished |= size <= norm(noise.r)
 
     below = ratio(excess, size) * _price(problem, at)
-    infeasibility = ratio(excess, norm(problem.b), excess)
     # No objective is negative. So the gap is at most 1, and an objective of zero is optimal.
     gap = jnp.minimum(ratio(jnp.maximum(above, below) + rounding, objective, 1.0), 1)
     gap = jnp.where(vanished & (penalty == 0), 0, gap)

@@ -56,6 +56,10 @@ class Fidelity(Convex):
         """The least factor by which y must be divided for F*(y) to be finite."""
         return jnp.zeros((), y.real.dtype)
 
+    def dual_curvature(self) -> Array | float | None:
+        """The μ with F*(y) = μ‖y‖²/2, if F* is of that form, so that its steps are linear."""
+        return None
+
     def radius(self) -> Array | float:
         """The largest ‖r‖₂ that is allowed."""
         raise NotImplementedError
@@ -93,6 +97,9 @@ class Exact(Fidelity):
 
     def prox_dual(self, z: Array, step: Step) -> Array:
         return z
+
+    def dual_curvature(self) -> float:
+        return 0.0
 
     def radius(self) -> float:
         return 0.0
@@ -220,6 +227,9 @@ class Squares(Fidelity):
     def fenchel_gap(self, r: Array, y: Array) -> Array:
         miss = r - self.mu * y
         return jnp.abs(inner(miss, jnp.where(self.mu > 0, miss * ratio(0.5, self.mu), y)))
+
+    def dual_curvature(self) -> Array:
+        return self.mu
 
     def radius(self) -> Array:
         return jnp.where(self.mu > 0, jnp.inf, self.mu)

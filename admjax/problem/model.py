@@ -8,6 +8,7 @@ import numpy as np
 from jax import Array
 
 from admjax._inputs import as_numbers
+from admjax._numerics import inner, norm, ratio, restrict
 from admjax._precision import cast, in_precision, inexact_dtype, promoting, real_dtype
 from admjax._pytree import assign, inexact_leaves, pytree, replace, static
 from admjax.operators import Operator, as_operator
@@ -25,7 +26,8 @@ class Problem:
 
     The arguments are those of `solve`. The fields hold them checked, in one precision, and split:
     a norm of W @ x becomes `analysis` and `transform`, or, for a unitary W, a change of variables
-    to the coefficients in `basis`. `signal` takes a method's x back to the user's.
+    to the coefficients in `basis`. `signal` takes a method's x back to the user's. In a solve with
+    a `Denoiser`, the answer depends on the method's penalty, which `rho` then holds.
 
     >>> problem = admjax.Problem([[1.0, 2.0]], [4.0], admjax.L1(), admjax.Squares(0.1))
     >>> problem.A.shape
@@ -40,6 +42,7 @@ class Problem:
     analysis: Regularizer | None
     basis: Operator | None
     scaling: Scaling
+    rho: Array | None
     real: bool = static()
 
     @promoting
@@ -71,7 +74,7 @@ class Problem:
             "basis": basis,
         }
         b = cast(measured, inexact_dtype(precision, is_complex))
-        assign(self, b=b, scaling=Scaling(), real=real, **in_precision(fields, precision))
+        assign(self, b=b, scaling=Scaling(), rho=None, real=real, **in_precision(fields, precision))
 
     def prepared(self) -> "Problem":
         """The same problem, with its operators ready for a loop."""
@@ -93,8 +96,17 @@ class Problem:
         zero = 0 * jnp.abs(jax.lax.stop_gradient(self.b).ravel()[0])
         return jnp.full(self.A.in_shape if shape is None else shape, zero, self.b.dtype)
 
+    def back_projection(self) -> Array:
+        """The multiple of A*b that best fits b, for the scaled problem. It takes two uses of A."""
+        A = self.scaling.scale(self.A)
+        Atb = A.adjoint(times(self.b, self.scaling.rows))
+        image = A.apply(Atb * ratio(1, norm(Atb)))
+        return Atb * ratio(1, inner(image, image))
+
     def admit(self, x: Array) -> Array:
         """The nearest x that meets the regularizer's constraints: its prox with next to no step."""
+        if not self.regularizer.has_value:
+            return restrict(x.real, x) if self.real else x
         return self.regularizer.prox(x, float(jnp.finfo(x.dtype).tiny) ** 0.75)
 
     @property

@@ -67,6 +67,8 @@ class Regularizer(Convex):
     permutation_invariant: bool = False
     #: Whether it is a weighted norm with `dual_norms` and `restricted`, for a working set.
     restrictable: bool = False
+    #: False if it is known only by its prox. A solve then seeks a fixed point, and has no gap.
+    has_value: bool = True
 
     def dual_norm(self, z: Array) -> Array | None:
         """For a norm: the dual norm of z, over the directions in which it is finite.
@@ -107,6 +109,10 @@ class Regularizer(Convex):
     def restricted(self, index: Array) -> "Regularizer":
         """The same function of x[index], when the rest of x is zero."""
         raise NotImplementedError
+
+    def layers(self, num_steps: int) -> "Regularizer | None":
+        """If it differs between the steps of `unroll`: all of them, stacked along each leaf."""
+        return None
 
 
 @pytree
@@ -168,6 +174,14 @@ class RealPart(Regularizer):
 
     def restricted(self, index: Array) -> Regularizer:
         return RealPart(self.function.restricted(index))
+
+    def layers(self, num_steps: int) -> Regularizer | None:
+        layers = self.function.layers(num_steps)
+        return None if layers is None else RealPart(layers)
+
+    @property
+    def has_value(self) -> bool:  # type: ignore[override]
+        return self.function.has_value
 
     @property
     def restrictable(self) -> bool:  # type: ignore[override]

@@ -89,7 +89,7 @@ def _survey(problem: Any, factorize: bool, quick: bool) -> tuple[Scaling, Array 
     A, W, b = problem.A, problem.transform, problem.b
     stored, enough = factorize and A.stored and (A.factorized or svd.affordable(*A.shape)), None
     if not stored and (factorize or A.row_gain() is not None) and (known := A.row_spectrum()):
-        scaling = _from_spectrum(known, b)
+        scaling = from_spectrum(known, b)
     elif stored or (factorize and is_small(A)):
         quick &= A.shape[0] <= A.shape[1] and not A.factorized
         scaling = _from_matrix(problem, quick)
@@ -102,7 +102,8 @@ def _survey(problem: Any, factorize: bool, quick: bool) -> tuple[Scaling, Array 
     return replace(scaling, transform_norm=transform_norm), enough
 
 
-def _from_spectrum(spectrum: RowSpectrum, b: Array) -> Scaling:
+def from_spectrum(spectrum: RowSpectrum, b: Array) -> Scaling:
+    """Scale nothing, and take the values that are at the level of rounding for zero."""
     values = like(spectrum.values, b)
     top = jnp.max(values)
     values = jnp.where(values > (4 * epsilon(b)) ** 2 * top, values, 0)

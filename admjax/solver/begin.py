@@ -7,7 +7,7 @@ from admjax._numerics import norm, ratio
 from admjax._pytree import replace, select
 from admjax.methods import base
 from admjax.methods.base import Method
-from admjax.problem import free
+from admjax.problem import equilibrium, free
 from admjax.problem.model import Problem, Start, not_finite, out_of_range
 from admjax.solver import iterate
 from admjax.solver.run import ITERATE, RUNNING, VERIFY, Findings, Run, Stopping
@@ -56,6 +56,7 @@ def begin(
     b, W, count = problem.b, problem.transform, jnp.zeros((), jnp.int32)
     calls = count + problem.scaling.calls + problem.probe_calls() + 1
     calls += base.costs(method, problem, start is not None).init
+    calls += 0 if problem.regularizer.has_value else 2
     if start is not None and problem.basis is not None:
         start = replace(start, x=problem.basis.apply(start.x))
     offset, rest = None, problem
@@ -85,7 +86,10 @@ def begin(
     status = jnp.where(invalid, int(Status.INVALID_INPUT), RUNNING)
     times = count, calls, iterate.next_pause(count), iterate.patience(problem, method, stopping)
     objective, goal = problem.fidelity.value(rest.b), FIRST_GOAL * stopping.tol
-    figures = jnp.inf, objective, goal, jnp.inf, iterate.NEAR_FLOOR, ratio(size, gain)
+    reach = (
+        ratio(size, gain) if problem.regularizer.has_value else equilibrium.typical_size(problem)
+    )
+    figures = jnp.inf, objective, goal, jnp.inf, iterate.NEAR_FLOOR, reach
     signal = x if problem.basis is None else problem.zero(problem.basis.in_shape)
     return Run(
         method.init(rest, start),

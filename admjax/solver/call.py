@@ -11,14 +11,15 @@ import numpy as np
 
 from admjax._inputs import as_numbers, as_real
 from admjax._precision import cast, in_precision, promoting
-from admjax._pytree import is_concrete
+from admjax._pytree import is_concrete, replace
+from admjax.methods.admm import ADMM
 from admjax.methods.base import Method
-from admjax.problem.model import Problem, Start, check_kind
+from admjax.problem.model import Problem, check_kind
 from admjax.solver import differentiable, driver
-from admjax.solver.batch import batch_shape
 from admjax.solver.progress import new_bar
 from admjax.solver.run import Stopping
 from admjax.solver.solution import ConvergenceWarning, Solution, Status, advice, outcome
+from admjax.solver.start import read_start
 
 DEFAULT_TOL = {32: 1e-4, 64: 1e-6}
 RULES = ("gap", "change", "residual")
@@ -39,7 +40,10 @@ def call(
 ) -> Solution:
     """Solve `problem` with the keywords of `admjax.solve`. A `path` runs along the first axis."""
     stopping = _read_stopping(problem, tol, max_iter, stop, progress)
-    arguments = problem, _read_method(problem, method), stopping, _read_start(problem, init)
+    method = _read_method(problem, method)
+    if not problem.regularizer.has_value:
+        problem = _as_equilibrium(problem, method, stop)
+    arguments = problem, method, stopping, read_start(problem, init)
     solution = differentiable.solve(*arguments, path)
     _report(solution, arguments)
     return solution
@@ -54,6 +58,18 @@ def _read_method(problem: Problem, method: Method) -> Method:
             "For one a step, use admjax.unroll."
         )
     return in_precision(method, problem.b.real.dtype)
+
+
+def _as_equilibrium(problem: Problem, method: Method, stop: str) -> Problem:
+    """A denoiser's fixed point depends on the penalty, which so becomes part of the problem."""
+    if not isinstance(method, ADMM):
+        raise TypeError(
+            f"The fixed point of a Denoiser depends on its strength, which {type(method).__name__} "
+            "chooses by itself. Pass method=admjax.ADMM(rho), for a strength of 1/rho."
+        )
+    if stop != "gap":
+        raise ValueError("With a Denoiser, a solve stops on its fixed point. Leave `stop` out.")
+    return replace(problem, rho=method.rho)
 
 
 def _read_stopping(
@@ -77,36 +93,6 @@ def _read_stopping(
     return Stopping(cast(tol, real.dtype), cast(count, np.int32), stop, bool(progress), bar)
 
 
-def _read_start(problem: Problem, init: Any) -> Start | None:
-    """Take a start from an earlier solution or a guess of x."""
-    if init is None:
-        return None
-    A, W, dtype, batch = problem.A, problem.transform, problem.b.dtype, batch_shape(problem)
-
-    def fitted(array: Any, shape: tuple[int, ...]) -> Any:
-        extra = -1 if array is None else array.ndim - len(shape)
-        if not 0 <= extra <= len(batch) or array.shape[extra:] != shape:
-            return None
-        if any(
-            size not in (1, full)
-            for size, full in zip(array.shape[:extra][::-1], batch[::-1], strict=False)
-        ):
-            return None
-        return cast(array if dtype.kind == "c" else array.real, dtype)
-
-    guess = as_numbers("init", init.x if isinstance(init, Solution) else init)
-    shape = A.in_shape if problem.basis is None else problem.basis.in_shape
-    if (x := fitted(guess, shape)) is None:
-        raise ValueError(
-            f"`init` has shape {guess.shape}, but x has shape {batch + shape}. "
-            "Pass a guess of x, or the Solution of a problem of the same size."
-        )
-    if not isinstance(init, Solution) or (y := fitted(init.y, A.out_shape)) is None:
-        return Start(x)
-    penalty = None if init.penalty is None else cast(init.penalty, jnp.finfo(dtype).dtype)
-    return Start(x, y, None if W is None else fitted(init.v, W.out_shape), penalty)
-
-
 def _report(solution: Solution, arguments: tuple[Any, ...]) -> None:
     """If Python can read the status, raise for invalid input and warn of any other failure."""
     if not is_concrete(solution.status) or not (status := np.asarray(solution.status)).any():
@@ -115,7 +101,9 @@ def _report(solution: Solution, arguments: tuple[Any, ...]) -> None:
         _raise_fault(status.shape, arguments)
     gap = ""
     if status.ndim == 0 and is_concrete(solution.gap):
-        gap = f" after {solution.iterations} iterations, with gap {solution.gap:.1e}"
+        has_gap = arguments[0].regularizer.has_value
+        name, error = ("gap", solution.gap) if has_gap else ("residual", solution.infeasibility)
+        gap = f" after {solution.iterations} iterations, with {name} {error:.1e}"
     message = f"The solve did not converge: {outcome(solution)}{gap}. {advice(solution)}"
     warnings.warn(message, ConvergenceWarning, stacklevel=_user_level())
 

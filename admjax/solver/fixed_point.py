@@ -58,14 +58,21 @@ class Step(NamedTuple):
 
 def fixed_point(problem: Problem, solved: Solved, tol: Array) -> Fields:
     """Functions of one problem that have the derivatives of its x, y and v."""
-    solution, offset = solved.solution, solved.offset
-    effort = Effort(jnp.fmax(tol, solution.gap), solution.iterations)
-    best = settled(*jax.lax.stop_gradient((problem, solved, effort)))
-    start = best if offset is None else replace(best, x=best.x + offset)
-    state = splitting_of(problem).resume(problem, start, jax.lax.stop_gradient(solved.penalties))
-    step = Step(problem, *jax.lax.stop_gradient((state, effort)))
-    _, answer = step.sweep(implicit(Step.move, step, state.u, Step.solve))
+    effort = Effort(jnp.fmax(tol, solved.solution.gap), solved.solution.iterations)
+    effort = jax.lax.stop_gradient(effort)
+    step = Step(problem, _state(problem, jax.lax.stop_gradient(solved), effort), effort)
+    _, answer = step.sweep(implicit(Step.move, step, step.state.u, Step.solve))
     return {"x": problem.signal(answer.x), "y": answer.y, "v": answer.v}
+
+
+def _state(problem: Problem, solved: Solved, effort: Effort) -> Any:
+    """The state at the answer. Only a denoiser's strength moves with the problem."""
+    held, splitting = jax.lax.stop_gradient(problem), splitting_of(problem)
+    if problem.rho is not None:
+        return splitting.with_step(held, solved.best, 1 / problem.rho)
+    best = settled(held, solved, effort)
+    start = best if solved.offset is None else replace(best, x=best.x + solved.offset)
+    return jax.lax.stop_gradient(splitting.resume(held, start, solved.penalties))
 
 
 def _times(tree: Any, factors: Any) -> Any:

@@ -33,8 +33,10 @@ def tangents(
         def member(owns: list[Members], solved: Solved, failed: Array) -> Fields:
             owns, solved = failure.harmless(failed, (owns, solved))
             here, there = map(Members.problem, owns, shared)
-            objective = _lagrangian(here, there, solved.solution)
-            return fixed_point(there, solved, tol) | {"objective": objective}
+            found = fixed_point(there, solved, tol)
+            if problem.regularizer.has_value:
+                found["objective"] = _lagrangian(here, there, solved.solution)
+            return found
 
         if not batch:
             alone = [Members(p.b, p.fidelity, None) for p in (problem, moved)]

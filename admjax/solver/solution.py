@@ -52,6 +52,12 @@ _ADVICE = {
 }
 
 
+_NO_FIXED_POINT = (
+    "The denoiser may have no fixed point that ADMM can reach. Try a larger rho, a relaxation "
+    "below 1 or a denoiser that does not expand, or take a fixed number of steps with unroll."
+)
+
+
 class ConvergenceWarning(UserWarning):
     """A plain call of a solver did not converge. Under `jit` or `vmap`, read `Solution.status`.
 
@@ -73,7 +79,8 @@ class Solution:
         status: An integer array that compares with `Status`.
         objective: The regularizer plus the fidelity, at x.
         gap: A bound on the relative distance between `objective` and the optimum.
-        infeasibility: How far x is from meeting its constraint, relative to ‖b‖.
+        infeasibility: How far x is from meeting its constraint, relative to ‖b‖. With a
+            `Denoiser` it is the fixed-point residual, and `objective` and `gap` are NaN.
         iterations: The steps taken.
         operator_calls: Every use of A or its adjoint, set-up and checks included.
         v, penalty: For warm starts: the dual variable of W @ x and the last penalty, or None.
@@ -131,7 +138,11 @@ def outcome(solution: Solution) -> str:
 
 def advice(solution: Solution) -> str:
     """What to do about every status that occurs."""
-    return " ".join(Status(code).advice for code in np.unique(solution.status)).strip()
+    remedies = [Status(code).advice for code in np.unique(solution.status)]
+    unsettled = np.isin(solution.status, [Status.MAX_ITER, Status.STALLED])
+    if unsettled.any() and is_concrete(solution.gap) and np.isnan(solution.gap)[unsettled].all():
+        remedies.insert(0, _NO_FIXED_POINT)
+    return " ".join(filter(None, remedies))
 
 
 def _span(values: Array | np.ndarray, spec: str) -> str:

@@ -14,11 +14,12 @@ from admjax._pytree import replace
 from admjax.methods.base import BLOCK, Method, move, signal
 from admjax.operators.differentiable import by_adjoints
 from admjax.problem.fidelities import Fidelity
-from admjax.problem.model import Problem
+from admjax.problem.model import Problem, Start
 from admjax.problem.regularizer import Regularizer
 from admjax.solver import driver
 from admjax.solver.batch import batch_shape, each
 from admjax.solver.sharding import automatically
+from admjax.solver.start import read_start
 
 
 @promoting
@@ -30,15 +31,18 @@ def unroll(
     method: Method,
     num_steps: int,
     *,
+    init: Any = None,
     checkpoint: bool = False,
 ) -> Array:
     """Take `num_steps` steps of `method`, as `solve` would, and return every iterate.
 
-    The result has shape `(num_steps, *batch, *A.in_shape)`, and is differentiable in the data and
-    in the method's parameters. Each of those may be one value or one a step, and is not held to
-    the range in which the method converges. Nothing is certified, and there is no Newton finish.
+    The result has shape `(num_steps, *batch, *A.in_shape)`, and is differentiable in the data, a
+    `Denoiser` and the method's parameters. Each of the last may be one value or one a step, and is
+    not held to the range in which the method converges. Nothing is certified, and there is no
+    Newton finish.
 
-    With `checkpoint`, the reverse pass keeps one state a block of steps, and recomputes the rest.
+    `init` is a first x, or a `Solution`. With `checkpoint`, the reverse pass keeps one state in
+    eight, or one a step with a `Denoiser`, and recomputes the rest.
 
     >>> method = admjax.DADM(beta=jnp.linspace(4.0, 1.0, 60))
     >>> xs = admjax.unroll([[0.6, 0.8]], [4.0], admjax.L1(), admjax.Exact(), method, 60)
@@ -55,39 +59,57 @@ def unroll(
                 f"method{jax.tree_util.keystr(path)} has shape {jnp.shape(leaf)}. "
                 f"Pass one value, or one for each of the {num_steps} steps."
             )
-    return _unroll(problem, method, num_steps, bool(checkpoint))
+    return _unroll(problem, method, read_start(problem, init), num_steps, bool(checkpoint))
 
 
-@functools.partial(jax.jit, static_argnums=(2, 3))
-def _unroll(problem: Problem, method: Method, num_steps: int, checkpoint: bool) -> Array:
+@functools.partial(jax.jit, static_argnums=(3, 4))
+def _unroll(
+    problem: Problem, method: Method, start: Start | None, num_steps: int, checkpoint: bool
+) -> Array:
     scan = functools.partial(_scan, num_steps=num_steps, checkpoint=checkpoint)
-    return automatically(scan, problem, method, axis=1 + len(batch_shape(problem)))
+    return automatically(scan, problem, method, start, axis=1 + len(batch_shape(problem)))
 
 
-def _scan(problem: Problem, method: Method, num_steps: int, checkpoint: bool) -> Array:
-    def in_blocks(parameter: Array) -> Array:
-        each = jnp.broadcast_to(parameter, num_steps)
-        return jnp.pad(each, (0, -num_steps % BLOCK), mode="edge").reshape(-1, BLOCK)
-
-    schedule = jax.tree.map(in_blocks, method)
-    first = jax.tree.map(lambda parameter: parameter[0, 0], schedule)
+def _scan(
+    problem: Problem, method: Method, start: Start | None, num_steps: int, checkpoint: bool
+) -> Array:
+    methods = jax.tree.map(lambda parameter: jnp.broadcast_to(parameter, num_steps), method)
+    schedule = methods, problem.regularizer.layers(num_steps)
+    first = jax.tree.map(lambda parameter: parameter[0], methods)
     shared = driver.prepare(by_adjoints(problem), first)
     shared = replace(shared, scaling=shared.scaling.for_unrolling())
+    # A denoiser's own work outweighs a state, so there every step is worth a checkpoint.
+    adapts = type(method).adapt is not Method.adapt
+    size = BLOCK if adapts or (checkpoint and problem.regularizer.has_value) else 1
 
-    def iterates(one: Problem, _: None) -> Array:
-        def step(before: Any, method: Method) -> tuple[Any, Any]:
-            after = uniform(method.step(one, before))
-            return after, (one.signal(signal(method, one, after)), move(method, before, after))
+    def iterates(one: Problem, start: Start | None) -> Array:
+        def step(before: Any, layer: tuple[Method, Regularizer | None]) -> tuple[Any, Any]:
+            method, regularizer = layer
+            now = one if regularizer is None else replace(one, regularizer=regularizer)
+            after = uniform(method.step(now, before))
+            return after, (now.signal(signal(method, now, after)), move(method, before, after))
 
-        def block(state: Any, methods: Method) -> tuple[Any, Array]:
-            state, (xs, moves) = jax.lax.scan(step, state, methods, length=BLOCK)
+        def block(state: Any, layers: Any) -> tuple[Any, Array]:
+            state, (xs, moves) = jax.lax.scan(step, state, layers, length=size)
             return uniform(first.adapt(one, state, moves)), xs
 
-        body = jax.checkpoint(block, prevent_cse=False) if checkpoint else block
-        _, xs = jax.lax.scan(
-            body, uniform(first.init(one)), schedule, length=-(-num_steps // BLOCK)
-        )
-        return xs.reshape(-1, *xs.shape[2:])[:num_steps]
+        if start is not None and one.basis is not None:
+            start = replace(start, x=one.basis.apply(start.x))
+        state = uniform(first.init(one) if start is None else first.init(one, start))
+        save = functools.partial(jax.checkpoint, prevent_cse=False) if checkpoint else lambda f: f
+        if size == 1 or num_steps <= size:
+            return jax.lax.scan(save(step), state, schedule, length=num_steps)[1][0]
 
-    xs, batch = each(iterates, shared, None, axis=1), batch_shape(problem)
+        count, left = divmod(num_steps, size)
+        blocks = jax.tree.map(
+            lambda a: a[: count * size].reshape(count, size, *a.shape[1:]), schedule
+        )
+        state, xs = jax.lax.scan(save(block), state, blocks, length=count)
+        xs = jax.lax.collapse(xs, 0, 2)
+        if not left:
+            return xs
+        rest = jax.tree.map(lambda a: a[-left:], schedule)
+        return jnp.concatenate([xs, jax.lax.scan(step, state, rest, length=left)[1][0]])
+
+    xs, batch = each(iterates, shared, start, axis=1), batch_shape(problem)
     return xs.reshape(num_steps, *batch, *xs.shape[1 + bool(batch) :])

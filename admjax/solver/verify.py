@@ -57,6 +57,8 @@ def verify(problem: Problem, method: Method, stopping: Stopping, run: Run, repai
     duals = jax.tree.map(lambda dual: dual * (1 / certificate.scale), (at.y, at.v))
     y, v = duals if stopping.rule == "gap" else (pair.y, pair.v)
     figures = jnp.stack([certificate.objective, certificate.gap, certificate.infeasibility])
+    if not problem.regularizer.has_value:
+        figures = jnp.full_like(figures, jnp.nan).at[2].set(jnp.max(figures[1:]))
     invalid = run.status == Status.INVALID_INPUT
     x, y, figures = jax.tree.map(
         lambda a: nan_where(invalid, a), (problem.signal(pair.x), y, figures)

@@ -8,15 +8,14 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from admjax._derivatives import implicit
 from admjax._numerics import epsilon, norm, norms, ratio, restrict
 from admjax._pytree import pytree, replace
+from admjax.methods import dual_step
 from admjax.methods.accelerated.penalty import blurred, rebalanced, typical_threshold
 from admjax.methods.base import Costs
 from admjax.operators import Identity, Operator
 from admjax.operators.base import RowSpectrum
 from admjax.operators.differentiable import solve_damped
-from admjax.problem.fidelities import Fidelity
 from admjax.problem.model import Point, Problem, Start
 from admjax.problem.scaling import over, times
 
@@ -62,7 +61,7 @@ def applies(problem: Problem) -> bool:
 def init(problem: Problem, start: Start | None) -> State:
     """Begin at the least-norm solution, or at `start`."""
     scaling, h, Q = problem.scaling, problem.direct(), _spectrum(problem).rotation
-    (c, outside), x = _rotated(Q, times(problem.b, scaling.rows)), problem.zero()
+    (c, outside), x = dual_step.rotated(Q, times(problem.b, scaling.rows)), problem.zero()
 
     # Undamped, noise in b along a tiny singular value would set the scale of everything.
     values, (B, _) = _spectrum(problem).values, _unpermuted(problem)
@@ -84,6 +83,15 @@ def resume(problem: Problem, answer: Start, tuned: Array | None) -> State:
     beta = state.beta if tuned is None else _or_else(tuned[0], state.beta)
     beta = jnp.minimum(beta, _stiffest(held, answer))
     return replace(state, u=_position(problem, answer, beta), beta=beta)
+
+
+def with_step(problem: Problem, answer: Start, step: Array) -> State:
+    """The state at which `answer` is a fixed point, with this step in the prox."""
+    c, outside = dual_step.rotated(
+        _spectrum(problem).rotation, times(problem.b, problem.scaling.rows)
+    )
+    u, zero = _position(problem, answer, step), problem.zero()
+    return State(u, 0 * c, zero, 0 * step, step, c, outside, (zero, zero))
 
 
 def _or_else(penalty: Array, usual: Array) -> Array:
@@ -113,17 +121,6 @@ def _position(problem: Problem, start: Start, beta: Array) -> Array:
     return x + beta * P.apply(times(problem.A.adjoint(start.y), columns))
 
 
-def _rotated(Q: Operator, b: Array) -> tuple[Array, Array | None]:
-    """Return b in the basis Q, and the rest of b if there can be any."""
-    c = Q.apply(b)
-    if Q.shape[0] == Q.shape[1]:
-        return c, None
-    # What one projection leaves in the range is the rounding of b, and y would magnify it.
-    outside = b - restrict(Q.adjoint(c), b)
-    left = Q.apply(outside)
-    return c + left, outside - restrict(Q.adjoint(left), b)
-
-
 def step(problem: Problem, state: State, relaxation: Array) -> State:
     """Shrink, reflect, solve for y, and average."""
     x = problem.direct().prox(state.u, state.beta)
@@ -149,41 +146,15 @@ def _y_step(problem: Problem, state: State, w: Array) -> State:
         r = state.c - B.apply(w)
     else:  # Solving for the change in y keeps any error in the factors out of the fixed point.
         r = state.c - B.apply(w + beta * state.Aty) + beta * values * state.y
-    y, gain = _solve_dual(problem.fidelity, r, beta * values, state.outside)
+    y, gain = dual_step.solve_dual(problem.fidelity, r, beta * values, state.outside)
     return replace(state, y=y, Aty=restrict(B.adjoint(y), w), gain=gain)
 
 
 def _y_step_by_A(problem: Problem, beta: Array, w: Array) -> tuple[Array, Array]:
-    """Return that y, out of the basis Q, and A*y. The factors only precondition their equation."""
+    """Return that y, out of the basis Q, and A*y, with exact derivatives in A."""
     _, P = _unpermuted(problem)
-    given = problem, beta, P.adjoint(w)
-    y = implicit(_y_move, given, _y_move(jax.lax.stop_gradient(given), None))
+    y = dual_step.solve(problem, beta, P.adjoint(w))
     return y, P.apply(restrict(problem.scaling.scale(problem.A).adjoint(y), w))
-
-
-def _y_move(given: tuple[Problem, Array, Array], y: Array | None) -> Array:
-    """Newton's step towards that y. None stands for zero."""
-    problem, beta, w = given
-    A, spectrum = problem.scaling.scale(problem.A), jax.lax.stop_gradient(_spectrum(problem))
-    Q, curvature = spectrum.rotation, jax.lax.stop_gradient(beta) * spectrum.values
-    x = w if y is None else w + beta * restrict(A.adjoint(y), w)
-    r, outside = _rotated(Q, times(problem.b, problem.scaling.rows) - A.apply(x))
-    r += 0 if y is None else curvature * Q.apply(y)
-    inside, gain = _solve_dual(problem.fidelity, r, curvature, outside)
-    new = restrict(Q.adjoint(inside), w) + (0 if outside is None else gain * outside)
-    return new if y is None else new - y
-
-
-def _solve_dual(
-    fidelity: Fidelity, r: Array, curvature: Array, outside: Array | None
-) -> tuple[Array, Array]:
-    """`Fidelity.solve_dual`, which for a single curvature is a prox."""
-    zero = jnp.zeros_like(curvature, shape=())
-    if curvature.ndim == 0:
-        step = ratio(1, curvature)
-        return fidelity.prox_dual(r * step, step), zero
-    curvature = jnp.broadcast_to(curvature, r.shape)
-    return fidelity.solve_dual(r, curvature, zero if outside is None else norm(outside))
 
 
 def point(problem: Problem, state: State) -> Point:

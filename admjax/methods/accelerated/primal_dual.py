@@ -89,11 +89,7 @@ def _split(problem: Problem) -> Split:
 
 def init(problem: Problem, start: Start | None) -> State:
     """Begin at the best multiple of A*b, or at `start`."""
-    terms, metric, apart, _ = _plain_split(problem)
-    (A, _), scaling = terms[0], problem.scaling
-    Atb = A.adjoint(times(problem.b, scaling.rows))
-    image = A.apply(Atb * ratio(1, norm(Atb)))
-    x = Atb * ratio(1, inner(image, image))
+    (terms, metric, _, _), x = _plain_split(problem), problem.back_projection()
 
     # Every term starts with an equal share of M, of the size that suits the regularizer.
     sizes = metric.sizes()
@@ -101,11 +97,22 @@ def init(problem: Problem, start: Start | None) -> State:
         share = 1 / _mean_threshold(problem.direct(), x)
     else:
         share = sizes[1] / typical_threshold(terms[1][1], problem.transform.apply(x))
-    rho = ratio(share, sizes, share)
+    return _begun(
+        problem, x if start is None else over(start.x, problem.scaling.columns), start, share
+    )
 
+
+def with_step(problem: Problem, answer: Start, step: Array) -> State:
+    """The state at which `answer` is a fixed point, with this step in the prox of h."""
+    share = (1 if _plain_split(problem).apart else SAFETY) / step
+    return _begun(problem, over(answer.x, problem.scaling.columns), answer, share)
+
+
+def _begun(problem: Problem, x: Array, start: Start | None, share: Array) -> State:
+    """The state at this x and the duals of `start`, in which each term has this `share` of M."""
+    terms, metric, apart, _ = _plain_split(problem)
+    rho = ratio(share, metric.sizes(), share)
     duals = [jnp.zeros(K.out_shape, x.dtype) for K, _ in terms]
-    if start is not None:
-        x = over(start.x, scaling.columns)
     if start is not None and start.y is not None:
         known = problem.duals(start.y, start.v)
         duals[: len(known)] = known
