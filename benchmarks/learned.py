@@ -53,12 +53,15 @@ def make_matrix(condition: float | None) -> Array:
 
 
 @functools.partial(jax.jit, static_argnums=2)
-def draw(A: Array, snr: float, count: int, key: Array) -> tuple[Array, Array]:
-    """Bernoulli–Gaussian signals, and their measurements with white noise."""
+def draw(
+    A: Array, snr: float, count: int, key: Array, density: float = DENSITY, signs: bool = False
+) -> tuple[Array, Array]:
+    """Bernoulli–Gaussian signals or their `signs`, and their measurements with white noise."""
     support, values, noise = jax.random.split(key, 3)
     shape = (count, COLUMNS)
-    x = jax.random.bernoulli(support, DENSITY, shape) * jax.random.normal(values, shape)
-    sigma = (DENSITY * COLUMNS / ROWS) ** 0.5 * 10 ** (-snr / 20)
+    x = jax.random.bernoulli(support, density, shape) * jax.random.normal(values, shape)
+    x = jnp.where(signs, jnp.sign(x), x)
+    sigma = (density * COLUMNS / ROWS) ** 0.5 * 10 ** (-snr / 20)
     return x @ A.T + sigma * jax.random.normal(noise, (count, ROWS)), x
 
 

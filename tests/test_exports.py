@@ -70,8 +70,13 @@ def example(maker, **options):
     return maker(**{name: known[name] for name in required if name not in options}, **options)
 
 
+def denoise(params, x, strength):
+    return x / (1 + strength * params["gains"]) ** params["power"]
+
+
 TABLE = {name: functools.partial(example, maker) for name, maker in exports().items()} | {
     "GroupL2": lambda: admjax.GroupL2(np.arange(16).reshape(SHAPE) % 4, weights=WEIGHTS[0]),
+    "Denoiser": lambda: admjax.Denoiser(denoise, {"gains": WEIGHTS, "power": 2}),
     "Wavelet": lambda: ops.Wavelet(SHAPE, "db2", 1),
     "sparse": lambda: ops.as_operator(scipy.sparse.csr_array(MATRIX * (MATRIX > 0))),
     "complex factorize": lambda: ops.factorize(MATRIX * TWIST.ravel()),
@@ -97,7 +102,8 @@ def use(thing, x):
         results = [thing @ x, thing.H @ (thing @ x)]
     else:
         closed_form = not isinstance(thing, admjax.Regularizer) or not thing.parts(SHAPE).transform
-        results = [thing.value(x), *([thing.prox(x, 0.3)] if closed_form else [])]
+        results = [thing.value(x)] if getattr(thing, "has_value", True) else []
+        results += [thing.prox(x, 0.3)] if closed_form else []
     return jnp.concatenate([part.ravel() for r in results for part in (r.real, r.imag)])
 
 

@@ -1,6 +1,7 @@
 """Batches of training pairs (b, x), from arrays or from a sampling function."""
 
 import functools
+import itertools
 from collections.abc import Callable, Iterator
 from typing import Any
 
@@ -8,9 +9,10 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from admjax._inputs import as_count, as_numbers
+from admjax._inputs import as_numbers
 from admjax._precision import cast, inexact_dtype
 from admjax._pytree import replace
+from admjax.learned import batches
 from admjax.learned._checks import raise_faults
 from admjax.operators import Operator, as_operator
 from admjax.problem.fidelities import Fidelity
@@ -36,30 +38,19 @@ def read(
             "Pass the arrays `b_train` and `x_train`, or else a function in place of both, "
             "which takes a key and returns a batch (b, x)."
         )
-    A, batch_size, keys = as_operator(A), as_count("batch_size", batch_size), _split(key, steps)
-    b, x = _sample(b_train, keys[0]) if callable(b_train) else (b_train, x_train)
+    A = as_operator(A)
+    if callable(b_train):
+        drawn = batches.stream(functools.partial(_sample, b_train), steps, batch_size, key)
+    b, x = next(drawn) if callable(b_train) else (b_train, x_train)
     problem = Problem(A, b, *model)
     first = b, x = _as_batch(A, problem.b, x, problem.b.dtype)
     problem = replace(problem, b=b[0])
     raise_faults(_faults(problem, b, x))
-
-    def batches() -> Iterator[Batch]:
-        for step in range(steps):
-            if not callable(b_train):
-                yield first if len(b) <= batch_size else _choose(first, keys, step, batch_size)
-            else:
-                yield _as_batch(A, *_sample(b_train, keys[step]), b.dtype) if step else first
-
-    return problem, batches()
-
-
-def _split(key: Any, steps: int) -> Array:
-    try:
-        return jax.random.split(key, steps)
-    except (TypeError, ValueError):
-        raise TypeError(
-            f"`key` must be one JAX random key, such as jax.random.key(0), but is {key!r}."
-        ) from None
+    if not callable(b_train):
+        return problem, batches.stream(first, steps, batch_size, key)
+    return problem, itertools.chain(
+        [first], (_as_batch(A, pair[0], pair[1], b.dtype) for pair in drawn)
+    )
 
 
 def _sample(sampler: Callable[[Array], Any], key: Array) -> tuple[Any, Any]:
@@ -89,10 +80,3 @@ def _faults(problem: Problem, b: Array, x: Array) -> dict[str, Array]:
     data = {message.format("b_train"): b, message.format("x_train"): x}
     not_finite = {message: ~jnp.isfinite(array).all() for message, array in data.items()}
     return problem.operator_faults() | problem.fidelity.faults() | not_finite
-
-
-@functools.partial(jax.jit, static_argnums=3)
-def _choose(data: Batch, keys: Array, step: int, batch_size: int) -> Batch:
-    b, x = data
-    chosen = jax.random.randint(keys[step], (batch_size,), 0, len(b))
-    return b[chosen], x[chosen]

@@ -6,11 +6,13 @@ import jax.numpy as jnp
 from jax import Array
 
 from admjax._numerics import inner, ratio
-from admjax._precision import inexact_dtype
+from admjax._precision import inexact_dtype, like
 from admjax._pytree import pytree
-from admjax.operators import Identity, Operator
+from admjax.operators import Identity, Operator, svd
+from admjax.operators.dense import Dense
 from admjax.operators.differentiable import solve_damped
 from admjax.operators.norm import estimate_norm
+from admjax.operators.unitary import Flatten
 
 
 @pytree
@@ -58,3 +60,16 @@ def prepare(A: Operator, dtype: Any) -> Inverse:
         return Linearized(Identity(A.out_shape), A, estimate_norm(A, dtype)[0] ** 2)
     values = spectrum.values.astype(inexact_dtype(dtype))
     return Spectral(spectrum.rotation, spectrum.rotated, values)
+
+
+def factorized(A: Operator, dtype: Any) -> Spectral:
+    """The exact inverse, from a dense copy of A if need be."""
+    if isinstance(inverse := prepare(A, dtype), Spectral):
+        return inverse
+    if not svd.affordable(*A.shape):
+        raise ValueError(
+            f"Adaptive layers need the singular values of A, and {A!r} is too large to factorise "
+            "unasked. Pass operators.factorize(A), or leave out `adaptive`."
+        )
+    Q, B, values = svd.decompose(like(A.matrix(), jnp.zeros((), dtype)))
+    return Spectral(Dense(Q) @ Flatten(A.out_shape), Dense(B) @ Flatten(A.in_shape), values)

@@ -4,15 +4,15 @@ from collections.abc import Iterator
 from typing import Any
 
 import numpy as np
-import optax
 from jax import Array
 
 from admjax._inputs import as_count
 from admjax._precision import promoting
 from admjax._pytree import pytree, static
-from admjax.learned import descent, examples, network, parameters
+from admjax.learned import examples, network, optimizers, parameters
+from admjax.learned.descent import minimize
 from admjax.learned.loss import Loss, as_shares, nmse_db, over_layers
-from admjax.learned.parameters import Params
+from admjax.learned.parameters import LEARNING_RATE, Params
 from admjax.problem.fidelities import Exact
 from admjax.problem.l1 import L1
 
@@ -29,7 +29,7 @@ def fit(
     steps: int = 1000,
     *,
     key: Array,
-    optimizer: optax.GradientTransformation | None = None,
+    optimizer: Any = None,
     batch_size: int = 32,
     loss: Loss = nmse_db,
     layer_weights: Any = None,
@@ -78,20 +78,23 @@ def fit(
     params = network.read(params, problem, shrinkage)
     shares = as_shares(layer_weights, parameters.depth(params)).astype(problem.b.real.dtype)
     stages = zip(batches, _schedule(shares, steps, layerwise), strict=True)
-    objective = Objective(network.build(problem, shrinkage), loss)
-    return descent.minimize(objective, params, stages, steps, optimizer, progress)
+    objective = Objective(network.build(problem, shrinkage, parameters.is_adaptive(params)), loss)
+    optimizer = optimizers.default(LEARNING_RATE, steps) if optimizer is None else optimizer
+    return minimize(
+        objective, params, stages, steps, key=key, optimizer=optimizer, progress=progress
+    )
 
 
 @pytree
 class Objective:
     """The loss over the layers. Their shares are data, so a new stage does not recompile."""
 
-    network: network.Network
+    network: network.Layers
     loss: Loss = static()
 
     def __call__(self, params: Params, stage: tuple[examples.Batch, Array]) -> Array:
         (b, x), shares = stage
-        return over_layers(self.loss, self.network(params, b), x, shares)
+        return over_layers(self.loss, network.run(self.network, params, b), x, shares)
 
 
 def _schedule(shares: np.ndarray, steps: int, layerwise: bool) -> Iterator[np.ndarray]:

@@ -5,16 +5,16 @@ from typing import Any
 
 import jax
 import jax.numpy as jnp
-import optax
 from jax import Array
 
 from admjax._inputs import as_count
 from admjax._numerics import magnitude
 from admjax._precision import promoting
 from admjax._pytree import pytree, static
-from admjax.learned import descent, examples
+from admjax.learned import examples, optimizers
+from admjax.learned.descent import minimize
 from admjax.learned.loss import nmse_db
-from admjax.learned.parameters import Params
+from admjax.learned.parameters import LEARNING_RATE, Params
 from admjax.methods.paper.dadm import DADM
 from admjax.operators import Operator, as_operator
 from admjax.problem.fidelities import Exact, Fidelity
@@ -41,7 +41,7 @@ def tune_dadm(
     regularizer: Regularizer | None = None,
     fidelity: Fidelity | None = None,
     num_iterations: int = 50,
-    optimizer: optax.GradientTransformation | None = None,
+    optimizer: Any = None,
     batch_size: int = 32,
     progress: bool = True,
 ) -> tuple[DADM, Array]:
@@ -75,8 +75,10 @@ def tune_dadm(
     size = jnp.mean(magnitude(first[0]))
     objective = Objective(A, *model, jnp.where(size > 0, size, 1), num_iterations)
     params = {"log_beta": jnp.zeros_like(size), "logit_gamma": jnp.full_like(size, FIRST_LOGIT)}
-    params, losses = descent.minimize(
-        objective, params, itertools.chain([first], batches), steps, optimizer, progress
+    optimizer = optimizers.default(LEARNING_RATE, steps) if optimizer is None else optimizer
+    data = itertools.chain([first], batches)
+    params, losses = minimize(
+        objective, params, data, steps, key=key, optimizer=optimizer, progress=progress
     )
     return objective.method(params), losses
 

@@ -8,6 +8,7 @@ import jax.numpy as jnp
 from jax import Array
 
 from admjax._inputs import as_inexact
+from admjax._precision import promoting
 from admjax._pytree import Settings, assign, pytree, replace, split, static
 from admjax.problem.functions import Step
 from admjax.problem.model import not_finite
@@ -63,6 +64,7 @@ class Denoiser(Regularizer):
     def value(self, x: Array) -> Array:
         raise TypeError("A Denoiser has a prox and no value. Use it with method=admjax.ADMM().")
 
+    @promoting
     def prox(self, x: Array, step: Step) -> Array:
         if self.per_layer:
             raise ValueError(
