@@ -126,7 +126,9 @@ def linear_solve(
     if transpose_solve is not None:
         return unravel(jax.lax.custom_linear_solve(product, vector, inverse, flat(transpose_solve)))
     # JAX transposes without conjugating, so it is the conjugate of the map that is symmetric.
-    conjugate = lambda v: product(v).conj(), vector.conj(), lambda _, v: inverse(v.conj())
+    # Conjugating leaf by leaf lets the compiler drop a part of the transpose that is not used.
+    vector, _ = ravel(jax.tree.map(jnp.conj, rhs))
+    conjugate = lambda v: product(v).conj(), vector, lambda _, v: inverse(v.conj())
     return unravel(jax.lax.custom_linear_solve(*conjugate, symmetric=True))
 
 

@@ -101,9 +101,9 @@ def _conjugate_gradients(
     def step(carry: tuple[Array, ...], _: None) -> tuple[tuple[Array, ...], None]:
         dd, dy, s, g, p, q = carry
         Ap, energy = A.apply(p), inner(s, s)
-        going = energy > (FLOOR * epsilon(s)) ** 2
-        alpha = going * ratio(energy, jnp.where(going, inner(Ap, Ap) + ridge * inner(p, p), 1))
-        s, g = s - alpha * (A.adjoint(Ap) + ridge * p), g - alpha * (Ap + ridge * q)
+        image, going = A.adjoint(Ap) + ridge * p, energy > (FLOOR * epsilon(s)) ** 2
+        alpha = going * ratio(energy, jnp.where(going, inner(p, image), 1))
+        s, g = s - alpha * image, g - alpha * (Ap + ridge * q)
         beta = going * ratio(inner(s, s), jnp.where(going, energy, 1))
         return uniform((dd + alpha * p, dy + alpha * q, s, g, s + beta * p, g + beta * q)), None
 
