@@ -198,7 +198,9 @@ def test_a_denoiser_that_drifts_grows_or_swings_never_converges(gain, shift, ini
 )
 def test_a_deep_equilibrium_has_the_gradient_of_its_fixed_point(wrap, matrix, fidelity):
     def loss(p):
-        model = wrap(p["A"]), p["b"], Denoiser(smooth, p), fidelity(p["mu"])
+        # One array is a parameter, and the function closes over the other.
+        prior = Denoiser(lambda W, x, strength: smooth(p | {"W": W}, x, strength), p["W"])
+        model = wrap(p["A"]), p["b"], prior, fidelity(p["mu"])
         return admjax.solve(*model, method=ADMM(p["rho"], 1.2), tol=1e-12).x @ TARGET
 
     b = matrix @ X + np.cos(np.arange(len(matrix)))
@@ -261,6 +263,7 @@ def test_a_wrong_result_is_explained(run, f, b, error, message):
         (lambda: unrolled(init=B), ValueError, "`init` has shape"),
         (lambda: solved(Denoiser(smooth, PARAMS, True)), ValueError, "Use admjax.unroll"),
         (lambda: solved(method=admjax.DADM()), TypeError, "admjax.ADMM"),
+        (lambda: solved(Denoiser(lambda p, x, s: x / 0, None)), ValueError, "returned NaN or Inf"),
         (lambda: solved(stop="change"), ValueError, "Leave `stop` out"),
         (lambda: solved(method=ADMM(0.0)), ValueError, "`rho` must be positive"),
         (lambda: solved(method=ADMM(1.0, 2.0)), ValueError, "between 0 and 2"),

@@ -85,8 +85,16 @@ def training_step(A, b):
     return optax.apply_updates(params, optimizer.update(slopes, optimizer.init(params))[0])
 
 
+def filter_network(A, b):
+    def loss(prior):
+        blur = ops.Convolution(A[:2, :2], b.shape)
+        return admjax.unroll(blur, b, prior, admjax.Squares(0.1), admjax.ADMM(), 2).sum()
+
+    return jax.grad(loss)(learned.filter_denoiser(jax.random.key(0), 2, size=3))
+
+
 @pytest.mark.parametrize("platform", ["cuda", "tpu"])
-@pytest.mark.parametrize("function", [dense_gradient, imaging, training_step])
+@pytest.mark.parametrize("function", [dense_gradient, imaging, training_step, filter_network])
 def test_lowering_for_accelerators(function, platform):
     shapes = [jax.ShapeDtypeStruct(shape, np.float32) for shape in ((8, 16), (3, 8))]
     flat = jax.jit(lambda A, b: jax.tree.leaves(function(A, b)))

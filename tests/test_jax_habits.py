@@ -50,10 +50,13 @@ def test_a_function_is_solved_with_and_differentiated_under_shard_map():
 
 
 COMPLEX = make("lasso", is_complex=True).A
+HALVE = admjax.Denoiser(lambda gain, x, strength: gain * x, 0.5)
 ENTRIES = {
     "solve": lambda b: admjax.bpdn(COMPLEX, b, 0.1, weights=np.ones(N), nonneg=True).x,
     "path": lambda b: admjax.lasso_path(CASE.A, b, [1.0, 0.1], method=NO_FINISH).x,
     "unroll": lambda b: admjax.unroll(COMPLEX, b, admjax.L1(), admjax.Exact(), admjax.DADM(), 2),
+    "equilibrium": lambda b: admjax.solve(COMPLEX, b, HALVE, admjax.Squares(0.1)).x,
+    "adaptive": lambda b: learned.apply(learned.init(COMPLEX, 2, adaptive=True), COMPLEX, b),
     "network": lambda b: learned.apply(learned.init(COMPLEX, 2), COMPLEX, b),
 }
 

@@ -5,6 +5,7 @@ from typing import Any
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array
 
 from admjax._inputs import as_inexact
@@ -85,6 +86,20 @@ class Denoiser(Regularizer):
                 )
         each = jax.tree.map(lambda a: jnp.broadcast_to(a, (num_steps, *a.shape[1:])), self.arrays)
         return replace(self, arrays=each, per_layer=False)
+
+    def with_closure(self, x: Array) -> "Denoiser":
+        """The same for inputs like x, with any traced arrays that f closes over as leaves too.
+
+        A derivative rule sees only leaves.
+        """
+
+        def prox(arrays: Any, x: Array, strength: Array) -> Array:
+            return replace(self, arrays=arrays).prox(x, strength)
+
+        f, hidden = jax.closure_convert(prox, self.arrays, x, np.ones((), x.real.dtype))
+        if not hidden:
+            return self
+        return Denoiser(lambda p, x, s: f(p[0], x, s, *p[1]), (self.arrays, hidden), real=self.real)
 
     def faults(self) -> dict[str, Array]:
         return not_finite("params", self.arrays)

@@ -22,6 +22,15 @@ def typical_size(problem: Problem) -> Array:
     return jnp.maximum(norm(x), norm(problem.regularizer.prox(x, 1 / problem.rho)))
 
 
+def faults(problem: Problem) -> dict[str, Array]:
+    """The complaint about a denoiser that fails at once."""
+    message = (
+        "The denoiser returned NaN or Inf for the first estimate of x, a multiple of A*b. "
+        "Check its parameters, and whether it divides by zero."
+    )
+    return {message: ~jnp.isfinite(typical_size(problem))}
+
+
 def residual(problem: Problem, x: Array, r: Array, y: Array, Aty: Array, typical: Array) -> Array:
     """The relative residual, for r = b − Ax. It is no smaller than the rounding of x."""
     assert problem.rho is not None

@@ -43,10 +43,14 @@ STEPS_PER_UNKNOWN = 40
 
 
 class Effort(NamedTuple):
-    """The error that the solve was allowed or left, and the iterations that it took."""
+    """The error that the solve was allowed or left, and the iterations that it took.
+
+    A large system aims `slack` times higher than a small one.
+    """
 
     tol: Array
     iterations: Array
+    slack: float = LARGE_AIM
 
     @property
     def patience(self) -> Array:
@@ -75,7 +79,7 @@ def solve_linear(apply: Map, adjoint: Map, r: Any, effort: Effort) -> Any:
     peak, floor, small = jnp.max(jnp.abs(rhs)), FLOOR * epsilon(rhs), rhs.size <= SMALL
     rhs *= ratio(1, peak)  # Its squares could overflow, or vanish.
     rhs, size = rhs * ratio(1, norm(rhs)), peak * norm(rhs)
-    aim = jnp.clip(effort.tol, floor, LOOSEST_AIM) * (1 if small else LARGE_AIM)
+    aim = jnp.clip(effort.tol, floor, LOOSEST_AIM) * (1 if small else effort.slack)
     tolerance = jnp.clip(root(effort.tol), *TOLERANCE_RANGE)
     found = _iterate(apply, unravel(rhs), aim, tolerance, effort.patience)
 

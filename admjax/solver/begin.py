@@ -26,7 +26,8 @@ def faults(
     found |= out_of_range("x, which is about `b` over `A`,", ratio(norm(problem.b), gain))
     found["`tol` is negative or NaN. Pass a small positive number."] = ~(stopping.tol >= 0)
     found["`max_iter` is negative. Pass a count of iterations."] = stopping.max_iter < 0
-    return found | ({} if start is None else not_finite("init", start)) | method.faults(problem)
+    found |= ({} if start is None else not_finite("init", start)) | method.faults(problem)
+    return found if problem.regularizer.has_value else found | equilibrium.faults(problem)
 
 
 def pull_at_zero(problem: Problem) -> tuple[Array, Array, Array]:
@@ -56,7 +57,7 @@ def begin(
     b, W, count = problem.b, problem.transform, jnp.zeros((), jnp.int32)
     calls = count + problem.scaling.calls + problem.probe_calls() + 1
     calls += base.costs(method, problem, start is not None).init
-    calls += 0 if problem.regularizer.has_value else 2
+    calls += 0 if problem.regularizer.has_value else 4
     if start is not None and problem.basis is not None:
         start = replace(start, x=problem.basis.apply(start.x))
     offset, rest = None, problem

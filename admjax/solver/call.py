@@ -14,6 +14,7 @@ from admjax._precision import cast, in_precision, promoting
 from admjax._pytree import is_concrete, replace
 from admjax.methods.admm import ADMM
 from admjax.methods.base import Method
+from admjax.problem.denoiser import Denoiser
 from admjax.problem.model import Problem, check_kind
 from admjax.solver import differentiable, driver
 from admjax.solver.progress import new_bar
@@ -69,7 +70,18 @@ def _as_equilibrium(problem: Problem, method: Method, stop: str) -> Problem:
         )
     if stop != "gap":
         raise ValueError("With a Denoiser, a solve stops on its fixed point. Leave `stop` out.")
-    return replace(problem, rho=method.rho)
+
+    def is_denoiser(node: Any) -> bool:
+        return isinstance(node, Denoiser)
+
+    dtype = problem.b.dtype
+    x = np.zeros(problem.A.in_shape, jnp.finfo(dtype).dtype if problem.real else dtype)
+    regularizer = jax.tree.map(
+        lambda a: a.with_closure(x) if is_denoiser(a) else a,
+        problem.regularizer,
+        is_leaf=is_denoiser,
+    )
+    return replace(problem, regularizer=regularizer, rho=method.rho)
 
 
 def _read_stopping(

@@ -80,7 +80,8 @@ def solve_members(
 
 def _report(stopping: Stopping, run: Run) -> None:
     """After the last round this closes the bar. Outside the loop, XLA could put that off."""
-    going, gap = run.stage != DONE, jnp.max(run.solution(None).gap)
+    going, found = run.stage != DONE, run.solution(None)
+    gap = jnp.max(jnp.where(jnp.isnan(found.gap), found.infeasibility, found.gap))
     if going.ndim:
         progress.report(stopping.bar, jnp.sum(~going), going.size, "problem", gap, going.any())
     else:
