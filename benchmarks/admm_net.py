@@ -7,6 +7,7 @@ the chests, `test`, the brains, and `mask`, in centred k-space.
 
 import argparse
 import time
+from collections.abc import Iterator
 from pathlib import Path
 
 import jax
@@ -19,7 +20,11 @@ from admjax import learned
 from admjax import operators as ops
 from benchmarks.timing import table
 
-LAYERS, STEPS, HELD_OUT = 15, 1800, 10
+LAYERS, STEPS, HELD_OUT = 15, 7000, 10
+# A patch with less than this share of its picture's standard deviation is mostly background.
+LEAST_CONTRAST = 0.5
+# With no noise, TV is best at a small mu.
+TV_MU = 1e-4
 Network = tuple[admjax.Denoiser, admjax.ADMM]
 
 
@@ -35,19 +40,28 @@ def reconstruct(network: Network, A: ops.Operator, x: Array) -> Array:
     return admjax.unroll(A, A @ x, prior, admjax.Exact(), method, LAYERS)[-1]
 
 
-def train(network: Network, A: ops.Operator, chests: np.ndarray, steps: int) -> Network:
-    """Each step takes one whole chest, turned and flipped at random."""
+def scanner(mask: np.ndarray) -> ops.Operator:
+    """The operator for a mask in centred k-space."""
+    return ops.Mask(np.fft.ifftshift(mask)) @ ops.DFT(mask.shape)
 
-    def sample(key: Array) -> np.ndarray:
-        index, turns, flip = np.asarray(
-            jax.random.randint(key, 3, 0, np.array([len(chests), 4, 2]))
-        )
-        return np.rot90(chests[index].T if flip else chests[index], turns)
+
+def train(network: Network, mask: np.ndarray, chests: np.ndarray, steps: int) -> Network:
+    """Each step takes a patch of half the side, whose k-space has every other row and column."""
+    A, rng = scanner(mask[::2, ::2]), np.random.default_rng(0)
+    side = A.in_shape[0]
+
+    def patches() -> Iterator[np.ndarray]:
+        while True:
+            chest = np.rot90(chests[rng.integers(len(chests))], rng.integers(4))
+            row, column = rng.integers(len(chest) - side + 1, size=2)
+            patch = chest[row : row + side, column : column + side]
+            if patch.std() > LEAST_CONTRAST * chest.std():
+                yield patch.T if rng.integers(2) else patch
 
     def loss(network: Network, x: Array) -> Array:
         return learned.nmse_db(reconstruct(network, A, x), x)
 
-    return learned.minimize(loss, network, sample, steps, key=jax.random.key(1))[0]
+    return learned.minimize(loss, network, patches(), steps, key=jax.random.key(0))[0]
 
 
 def main() -> None:
@@ -61,16 +75,18 @@ def main() -> None:
     data = np.load(args.data / "admm_net.npz" if args.data.is_dir() else args.data)
     chests, held_out = np.split(data["train"].astype(np.float32), [-HELD_OUT])
     pictures = held_out if args.no_brains else np.concatenate([held_out, np.float32(data["test"])])
-    A = ops.Mask(np.fft.ifftshift(data["mask"])) @ ops.DFT(data["mask"].shape)
+    A = scanner(data["mask"])
 
     prior = learned.filter_denoiser(jax.random.key(0), LAYERS, nonneg=True)
     untrained = prior, admjax.ADMM(relaxation=np.full(LAYERS, 1.5))
     start = time.perf_counter()
-    trained = train(untrained, A, chests, args.steps)
+    trained = train(untrained, data["mask"], chests, args.steps)
     minutes = (time.perf_counter() - start) / 60
 
+    tv = admjax.solve(A, A @ pictures, admjax.TV(nonneg=True), admjax.Squares(TV_MU), tol=1e-3)
     estimates = {
         "zero filling": A.H @ (A @ pictures),
+        "TV, nonnegative": tv.x,
         "untrained": reconstruct(untrained, A, pictures),
         "trained": reconstruct(trained, A, pictures),
     }

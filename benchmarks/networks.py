@@ -4,6 +4,7 @@ Run it as `python -m benchmarks.networks`, or name the parts. Memory is what XLA
 compiled program.
 """
 
+import functools
 from collections.abc import Callable
 from typing import Any
 
@@ -158,23 +159,25 @@ def step() -> None:
 
 def equilibrium() -> None:
     """The memory of a gradient through so many iterations: solved, and unrolled."""
-    A, prior = ops.Mask(MASK) @ ops.DFT(SHAPE), learned.filter_denoiser(jax.random.key(0), None)
+    A = ops.Mask(MASK) @ ops.DFT(SHAPE)
+    prior = admjax.Denoiser(cnn, [kernels[0] for kernels in priors()["CNN"].params], real=True)
     model, method = (A, A @ PICTURES[0]), admjax.ADMM()
 
     def megabytes(last: Callable[[admjax.Denoiser], Array]) -> float:
         slope = jax.jit(jax.grad(lambda prior: jnp.sum(last(prior) ** 2)))
         return slope.lower(prior).compile().memory_analysis().temp_size_in_bytes / 2**20
 
-    def both(count: int) -> tuple[int, float, float]:
+    def row(count: int) -> tuple[int, float, float, float]:
         fidelity = admjax.Squares(MU)
-        solved = megabytes(lambda p: admjax.solve(*model, p, fidelity, tol=0, max_iter=count).x)
-        return (
-            count,
-            solved,
-            megabytes(lambda p: admjax.unroll(*model, p, fidelity, method, count)[-1]),
-        )
 
-    table(("iterations", "solve, MB", "unroll, MB"), map(both, (10, 100, 1000)))
+        def unrolled(checkpoint: bool, prior: admjax.Denoiser) -> Array:
+            return admjax.unroll(*model, prior, fidelity, method, count, checkpoint=checkpoint)[-1]
+
+        solved = megabytes(lambda p: admjax.solve(*model, p, fidelity, tol=0, max_iter=count).x)
+        return count, solved, *(megabytes(functools.partial(unrolled, c)) for c in (False, True))
+
+    header = "iterations", "solve, MB", "unroll, MB", "with checkpoints, MB"
+    table(header, map(row, (10, 100, 1000)))
 
 
 if __name__ == "__main__":

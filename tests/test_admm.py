@@ -154,6 +154,14 @@ def test_a_convex_problem_is_certified(model, shape, matrix_free):
         assert solution.operator_calls == pytest.approx(len(calls), abs=4)
 
 
+@pytest.mark.slow
+def test_y_has_its_part_outside_the_range_of_a_square_operator():
+    A, b = ops.Differences(N), X[None]
+    solution = admjax.solve(A, b, PRIOR, Squares(0.3))
+    assert solution.converged
+    np.testing.assert_allclose(0.3 * solution.y, b - A @ solution.x, atol=1e-5)
+
+
 def test_plug_and_play_finds_the_fixed_point():
     solution = admjax.solve(WIDE, B, PRIOR, Squares(0.3), method=ADMM(2.0))
     assert solution.converged
@@ -169,6 +177,15 @@ def test_plug_and_play_finds_the_fixed_point():
     by_default = admjax.solve(WIDE, B, PRIOR, Squares(0.3))
     limit = four_lines(WIDE, B, by_numpy, 0.3, [1.0] * 500)[-1]
     np.testing.assert_allclose(by_default.x, limit, atol=2e-5)
+
+
+def test_the_start_chooses_among_fixed_points():
+    with in_32_bits():
+        prior = Denoiser(affine, (1.0, 0.0))
+        model = np.eye(N)[:6], 0 * B, prior, Squares(0.3)
+        solution = admjax.solve(*model, init=np.eye(N)[-1], tol=1e-3)
+    assert solution.converged
+    np.testing.assert_allclose(solution.x, np.eye(N)[-1], atol=1e-6)
 
 
 def affine(params, x, strength):

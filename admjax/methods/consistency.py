@@ -47,7 +47,7 @@ def _spectrum(A: Operator) -> RowSpectrum | None:
     values = jnp.broadcast_to(columns.values, T.out_shape)
     values = jnp.where(values > (4 * epsilon(values)) ** 2 * jnp.max(values), values, 0)
     rotation = Diagonal(ratio(1, root(values))) @ T @ A.H
-    return RowSpectrum(rotation, Diagonal(root(values)) @ T, values)
+    return RowSpectrum(rotation, Diagonal(root(values)) @ T, values, by_columns=True)
 
 
 def correct(problem: Problem, w: Array, rho: Array, last: Correction, steps: int) -> Correction:
@@ -65,7 +65,7 @@ def calls(problem: Problem, steps: int) -> int:
         return 2 * steps + (1 if problem.fidelity.dual_curvature() is None else 2)
     if spectrum.values.ndim == 0:
         return 2
-    return 3 if spectrum.rotation.stored or problem.A.row_spectrum() is not None else 9
+    return 9 if spectrum.by_columns else 3
 
 
 def _exact(problem: Problem, w: Array, rho: Array, y: Array) -> Correction:

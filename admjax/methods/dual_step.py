@@ -6,7 +6,7 @@ from jax import Array
 
 from admjax._derivatives import implicit
 from admjax._numerics import norm, ratio, restrict
-from admjax.operators import Operator
+from admjax.operators.base import RowSpectrum
 from admjax.problem.fidelities import Fidelity
 from admjax.problem.model import Problem
 from admjax.problem.scaling import times
@@ -30,17 +30,18 @@ def _move(given: tuple[Problem, Array, Array], y: Array | None) -> Array:
     assert spectrum is not None
     Q, curvature = spectrum.rotation, jax.lax.stop_gradient(beta) * spectrum.values
     x = w if y is None else w + beta * restrict(A.adjoint(y), w)
-    r, outside = rotated(Q, times(problem.b, problem.scaling.rows) - A.apply(x))
+    r, outside = rotated(spectrum, times(problem.b, problem.scaling.rows) - A.apply(x))
     r += 0 if y is None else curvature * Q.apply(y)
     inside, gain = solve_dual(problem.fidelity, r, curvature, outside)
     new = restrict(Q.adjoint(inside), w) + (0 if outside is None else gain * outside)
     return new if y is None else new - y
 
 
-def rotated(Q: Operator, b: Array) -> tuple[Array, Array | None]:
+def rotated(spectrum: RowSpectrum, b: Array) -> tuple[Array, Array | None]:
     """Return b in the basis Q, and the rest of b if there can be any."""
+    Q = spectrum.rotation
     c = Q.apply(b)
-    if Q.unitary or (Q.stored and Q.shape[0] == Q.shape[1]):
+    if Q.shape[0] == Q.shape[1] and not spectrum.by_columns:
         return c, None
     # What one projection leaves in the range is the rounding of b, and y would magnify it.
     outside = b - restrict(Q.adjoint(c), b)

@@ -27,11 +27,13 @@ class RowSpectrum:
     """A = Q* B, where Q = `rotation` has orthonormal rows, B = `rotated`, and B B* = diag(values).
 
     `values` is 0-d when A A* is a multiple of the identity, and then Q is the identity.
+    `by_columns` says that Q is made of A and a `ColumnSpectrum`. Its rows for a value of 0 are 0.
     """
 
     rotation: Operator
     rotated: Operator
     values: Array
+    by_columns: bool = static(default=False)
 
 
 @pytree

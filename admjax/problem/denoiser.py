@@ -75,7 +75,7 @@ class Denoiser(Regularizer):
         x = as_inexact("x", x).real if self.real else as_inexact("x", x)
         return _checked(self.f(self.params, x, jnp.asarray(step, x.real.dtype)), x)
 
-    def layers(self, num_steps: int) -> Regularizer | None:
+    def unrolled_layers(self, num_steps: int) -> Regularizer | None:
         if not self.per_layer:
             return None
         for path, leaf in jax.tree.leaves_with_path(self.arrays):

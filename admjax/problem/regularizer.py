@@ -110,7 +110,7 @@ class Regularizer(Convex):
         """The same function of x[index], when the rest of x is zero."""
         raise NotImplementedError
 
-    def layers(self, num_steps: int) -> "Regularizer | None":
+    def unrolled_layers(self, num_steps: int) -> "Regularizer | None":
         """If it differs between the steps of `unroll`: all of them, stacked along each leaf."""
         return None
 
@@ -175,8 +175,8 @@ class RealPart(Regularizer):
     def restricted(self, index: Array) -> Regularizer:
         return RealPart(self.function.restricted(index))
 
-    def layers(self, num_steps: int) -> Regularizer | None:
-        layers = self.function.layers(num_steps)
+    def unrolled_layers(self, num_steps: int) -> Regularizer | None:
+        layers = self.function.unrolled_layers(num_steps)
         return None if layers is None else RealPart(layers)
 
     @property

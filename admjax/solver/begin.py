@@ -78,6 +78,8 @@ def begin(
     inside = True if pull is None else pull <= 1 + stopping.tol**0.5
     if not warm or (W is None and pull is not None):
         plausible |= inside & jnp.isinf(problem.fidelity.radius())
+    # Zero may be a fixed point of a denoiser, yet not the one that the start leads to.
+    plausible &= problem.regularizer.has_value
     if start is not None and warm:
         known = v if start.v is None else start.v
         best = select(plausible, best, Start(problem.admit(start.x), start.y, known))
@@ -86,10 +88,10 @@ def begin(
     stage = jnp.where(invalid | plausible | (stopping.max_iter == 0), VERIFY, ITERATE)
     status = jnp.where(invalid, int(Status.INVALID_INPUT), RUNNING)
     times = count, calls, iterate.next_pause(count), iterate.patience(problem, method, stopping)
-    objective, goal = problem.fidelity.value(rest.b), FIRST_GOAL * stopping.tol
-    reach = (
-        ratio(size, gain) if problem.regularizer.has_value else equilibrium.typical_size(problem)
-    )
+    objective, reach = problem.fidelity.value(rest.b), ratio(size, gain)
+    if not problem.regularizer.has_value:
+        objective, reach = jnp.inf + objective, equilibrium.typical_size(problem)
+    goal = FIRST_GOAL * stopping.tol
     figures = jnp.inf, objective, goal, jnp.inf, iterate.NEAR_FLOOR, reach
     signal = x if problem.basis is None else problem.zero(problem.basis.in_shape)
     return Run(

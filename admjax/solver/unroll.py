@@ -74,7 +74,7 @@ def _scan(
     problem: Problem, method: Method, start: Start | None, num_steps: int, checkpoint: bool
 ) -> Array:
     methods = jax.tree.map(lambda parameter: jnp.broadcast_to(parameter, num_steps), method)
-    schedule = methods, problem.regularizer.layers(num_steps)
+    schedule = methods, problem.regularizer.unrolled_layers(num_steps)
     first = jax.tree.map(lambda parameter: parameter[0], methods)
     shared = driver.prepare(by_adjoints(problem), first)
     shared = replace(shared, scaling=shared.scaling.for_unrolling())

@@ -60,8 +60,8 @@ def applies(problem: Problem) -> bool:
 
 def init(problem: Problem, start: Start | None) -> State:
     """Begin at the least-norm solution, or at `start`."""
-    scaling, h, Q = problem.scaling, problem.direct(), _spectrum(problem).rotation
-    (c, outside), x = dual_step.rotated(Q, times(problem.b, scaling.rows)), problem.zero()
+    h, x = problem.direct(), problem.zero()
+    c, outside = dual_step.rotated(_spectrum(problem), times(problem.b, problem.scaling.rows))
 
     # Undamped, noise in b along a tiny singular value would set the scale of everything.
     values, (B, _) = _spectrum(problem).values, _unpermuted(problem)
@@ -87,9 +87,7 @@ def resume(problem: Problem, answer: Start, tuned: Array | None) -> State:
 
 def with_step(problem: Problem, answer: Start, step: Array) -> State:
     """The state at which `answer` is a fixed point, with this step in the prox."""
-    c, outside = dual_step.rotated(
-        _spectrum(problem).rotation, times(problem.b, problem.scaling.rows)
-    )
+    c, outside = dual_step.rotated(_spectrum(problem), times(problem.b, problem.scaling.rows))
     u, zero = _position(problem, answer, step), problem.zero()
     return State(u, 0 * c, zero, 0 * step, step, c, outside, (zero, zero))
 
