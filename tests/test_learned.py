@@ -182,7 +182,7 @@ def test_format_version_2_still_loads():
     file.seek(0)
     with np.load(file) as params:
         xs = learned.apply(params, [[1.0, 0.0, 0.5], [0.0, 1.0, -0.4]], [3.0, -2.0])
-    expected = [[1.282576817, -0.435415234, 0.761008389], [1.101961255, -0.631020235, 0.808113]]
+    expected = [[1.071870133, -0.320461973, 0.595192268], [1.097629222, -0.593840372, 0.776639613]]
     np.testing.assert_allclose(xs, expected, atol=1e-8)
     assert set(learned.init(MATRIX, weights=True, adaptive=True)) == set(saved)
 

@@ -4,7 +4,9 @@ They are EM-VAMP (Fletcher and Schniter, 2017): ADM whose two penalties are set 
 What is learned is the law of the nonzeros, and three corrections for an A that is not random.
 """
 
-from typing import NamedTuple
+import functools
+from collections.abc import Callable
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -35,6 +37,18 @@ class Prior(NamedTuple):
     power: Array
 
 
+class Part(NamedTuple):
+    """For a part of the mixture: its odds against zero, factor·exp(exponent), and x if it holds.
+
+    `length` is the mean of x along the phase of u.
+    """
+
+    factor: Array
+    exponent: Array
+    length: Array
+    variance: Array
+
+
 class State(NamedTuple):
     """w is x plus an error of variance `error`, and b has noise of variance `noise`."""
 
@@ -61,6 +75,7 @@ class Network:
         outside = norm(b - restrict(Q.adjoint(c), b)) if c.size < m else 0 * scale
         c, outside = c * ratio(1, scale), ratio(outside, scale) ** 2
 
+        @functools.partial(jax.checkpoint, prevent_cse=False)  # Quicker than storing so much.
         def step(state: State, layer: Params) -> tuple[State, Array]:
             state, x = self.step(layer, c, outside, unit, state)
             return uniform(state), nan_where(jnp.isnan(state.error), x)
@@ -76,10 +91,11 @@ class Network:
         """Correct w towards Ax = b, denoise, and reflect."""
         variance, reflection, relaxation = (jnp.exp(layer[name]) for name in ADAPTIVE)
         u, tau, noise = self.correct(c, outside, unit, state)
-        tau, prior = variance * tau, state.prior
-        for _ in range(PRIOR_UPDATES):
-            prior = posterior(layer, prior, u, tau)[2]
-        x, spread, _ = posterior(layer, prior, u, tau)
+        tau = variance * tau
+        first = uniform((u, tau, state.prior))
+        x, spread, prior = jax.lax.fori_loop(
+            0, PRIOR_UPDATES, lambda _, last: uniform(posterior(layer, last[2], u, tau)), first
+        )
 
         # Without its part along u, the error of x is independent of that of u.
         alpha = jnp.clip(reflection * spread / tau, epsilon(u), 1 - MARGIN)
@@ -91,16 +107,18 @@ class Network:
         B, n, extra = self.inverse.B, state.w.size, self.inverse.rotation.shape[1] - c.size
         gains = jnp.broadcast_to(ratio(self.inverse.values, unit), c.shape)
         r = c - B.apply(state.w.astype(c.dtype))
-        energy, error, noise = ratio(abs2(r), unit), state.error, state.noise
-        floor = epsilon(r) ** 2
-        # An entry of r has variance error·gain + noise. These steps raise its likelihood.
-        for _ in range(VARIANCE_UPDATES):
+        energy, floor = ratio(abs2(r), unit), epsilon(r) ** 2
+
+        def update(_: Array, variances: tuple[Array, Array]) -> tuple[Array, Array]:
+            """An entry of r has variance error·gain + noise. This raises its likelihood."""
+            error, noise = variances
             total = error * gains + noise
             share, rest, surprise = error * gains / total, noise / total, energy / total
-            error = floor + error * ratio(jnp.sum(share * surprise), jnp.sum(share))
+            error = error * ratio(jnp.sum(share * surprise), jnp.sum(share))
             noise = noise * jnp.sum(rest * surprise) + ratio(outside, unit)
-            noise = floor + noise / (jnp.sum(rest) + extra)
+            return floor + error, floor + noise / (jnp.sum(rest) + extra)
 
+        error, noise = jax.lax.fori_loop(0, VARIANCE_UPDATES, update, (state.error, state.noise))
         total = error * gains + noise
         seen = jnp.sum(error * gains / total)
         d = ratio(n, seen) * B.adjoint(
@@ -117,30 +135,45 @@ def posterior(layer: Params, prior: Prior, u: Array, tau: Array) -> tuple[Array,
 
     A nonzero comes from a mixture. Each part is a Gaussian about a mean of random sign or phase.
     """
-    shares, means, widths = (jnp.exp(layer[name]).reshape(-1, *[1] * u.ndim) for name in MIXTURE)
-    shares = shares / jnp.sum(shares)
+    shares, means, widths = (jnp.exp(layer[name]) for name in MIXTURE)
+    shares, size = shares / jnp.sum(shares), magnitude(u)
     unit = jnp.sqrt(prior.power / jnp.sum(shares * (means**2 + widths**2)))
-    means, own, size = unit * means, (unit * widths) ** 2, magnitude(u)[None]
-    total, half = own + tau, 1 if jnp.iscomplexobj(u) else 0.5
+    odds = jnp.log(shares * prior.density / (1 - prior.density))
+    weights = layer.get(WEIGHTS, 0)
+    # The parts are a list, since XLA is slow to sum over a short axis.
+    parts = [
+        _given_part(u, tau, o - weights, unit * mean, (unit * width) ** 2)
+        for o, mean, width in zip(odds, means, widths, strict=True)
+    ]
+    top = jax.lax.stop_gradient(functools.reduce(jnp.maximum, [p.exponent for p in parts], 0 * tau))
+    zero, chances = jnp.exp(-top), [p.factor * jnp.exp(p.exponent - top) for p in parts]
+    inverse = 1 / sum(chances, zero)
 
+    def mean(of: Callable[[Part], Any], at_zero: Any = 0) -> Array:
+        return inverse * sum(
+            (c * of(p) for c, p in zip(chances, parts, strict=True)), zero * at_zero
+        )
+
+    length = mean(lambda p: p.length)
+    spread = jnp.mean(mean(lambda p: p.variance + (p.length - length) ** 2, length**2))
+    density = jnp.clip(jnp.mean(mean(lambda p: 1)), 0.5 / u.size, 1 - MARGIN)
+    power = (spread + jnp.mean(length**2)) / density + epsilon(u) ** 2
+    return u * ratio(length, size), spread, Prior(density, power)
+
+
+def _given_part(u: Array, tau: Array, log_odds: Array, mean: Array, own: Array) -> Part:
+    """The posterior for a part with these prior odds, this mean and its `own` variance."""
+    size, total, half = magnitude(u), own + tau, 1 if jnp.iscomplexobj(u) else 0.5
     # `agreement` is the mean cosine between the phases of u and of the part's mean.
-    pull = 2 * half * means * size / total
+    pull = size * (2 * half * mean / total)
     if jnp.iscomplexobj(u):
-        phases, agreement = jnp.log(i0e(pull)), i1e(pull) / i0e(pull)
+        factor = i0e(pull)
+        agreement = i1e(pull) / factor
     else:
-        phases, agreement = jnp.log((1 + jnp.exp(-2 * pull)) / 2), jnp.tanh(pull)
-    odds = jnp.log(shares * prior.density / (1 - prior.density)) + phases
-    odds += half * (size**2 / tau - (size - means) ** 2 / total + jnp.log(tau / total))
-    odds -= layer[WEIGHTS][None] if WEIGHTS in layer else 0
-    chances = jax.nn.softmax(jnp.concatenate([jnp.zeros_like(size), odds]), 0)
-    zero, chances = chances[0], chances[1:]
-
-    kept = own / total
-    lengths = kept * size + (1 - kept) * means * agreement
-    variances = kept * tau + (tau / total * means) ** 2 * (1 - agreement**2)
-    length = jnp.sum(chances * lengths, 0)
-    spread = jnp.sum(chances * (variances + (lengths - length[None]) ** 2), 0) + zero * length**2
-
-    density = jnp.clip(jnp.sum(chances) / u.size, 0.5 / u.size, 1 - MARGIN)
-    power = jnp.mean(spread + length**2) / density + epsilon(u) ** 2
-    return u * ratio(length, size[0]), jnp.mean(spread), Prior(density, power)
+        factor = (1 + jnp.exp(-2 * pull)) / 2
+        agreement = 1 / factor - 1
+    exponent = size**2 * (half / tau) - (size - mean) ** 2 * (half / total)
+    exponent += log_odds + half * jnp.log(tau / total)
+    kept, drawn = own / total, tau / total * mean
+    variance = kept * tau + drawn**2 * (1 - agreement**2)
+    return Part(factor, exponent, kept * size + drawn * agreement, variance)
