@@ -86,6 +86,7 @@ def test_layers_a_batch_a_start_and_a_real_signal(checkpoint):
     assert sorted(seen) == gains.tolist()
 
 
+@pytest.mark.slow
 def test_a_method_that_adapts_takes_no_step_too_many():
     A, calls = counted(WIDE)
     counts, method = [], admjax.Accelerated(factorize=False)

@@ -116,6 +116,7 @@ def test_a_filter_layer_is_the_equation_in_the_manual():
     np.testing.assert_array_equal(prox(np.ones(SHAPE), strength), 1)
 
 
+@pytest.mark.slow
 def test_a_filter_network_trains_in_raw_units_and_keeps_a_picture_nonnegative():
     with in_32_bits():
         start = learned.filter_denoiser(KEY, 3, size=3, nonneg=True), admjax.ADMM()
