@@ -186,6 +186,12 @@ def test_format_version_2_still_loads():
     np.testing.assert_allclose(xs, expected, atol=1e-8)
     assert set(learned.init(MATRIX, weights=True, adaptive=True)) == set(saved)
 
+    def with_variance(factor):
+        params = saved | {"adaptive/log_variance": np.log([factor, factor])}
+        return learned.apply(params, [[1.0, 0.0, 0.5], [0.0, 1.0, -0.4]], [3.0, -2.0])
+
+    np.testing.assert_allclose(with_variance(9.0), with_variance(1.2))
+
 
 @pytest.mark.parametrize("is_complex", [False, True])
 def test_the_adaptive_shrinkage_is_the_posterior_mean(is_complex):

@@ -28,6 +28,8 @@ FIRST_NOISE = 1e-2
 FIRST_DENSITY = 0.15
 # A share stays this far from 1, since what is left of it is a divisor.
 MARGIN = 0.01
+# Training would find larger corrections than this, which suit most signals and ruin a rare one.
+MAX_FACTOR = 1.2
 
 
 class Prior(NamedTuple):
@@ -89,7 +91,8 @@ class Network:
         self, layer: Params, c: Array, outside: Array, unit: Array, state: State
     ) -> tuple[State, Array]:
         """Correct w towards Ax = b, denoise, and reflect."""
-        variance, reflection, relaxation = (jnp.exp(layer[name]) for name in ADAPTIVE)
+        factors = (jnp.minimum(jnp.exp(layer[name]), MAX_FACTOR) for name in ADAPTIVE)
+        variance, reflection, relaxation = factors
         u, tau, noise = self.correct(c, outside, unit, state)
         tau = variance * tau
         first = uniform((u, tau, state.prior))
