@@ -117,6 +117,7 @@ def test_the_gradient_is_that_of_the_steps_taken(wrap, fidelity):
     assert_slopes(jax.jit(jax.value_and_grad(loss)), PARAMS | point | {"z": TARGET})
 
 
+@pytest.mark.slow
 def test_conjugate_gradients_that_have_nothing_left_to_do_keep_a_right_gradient_in_any_units():
     rows = np.float32(np.linalg.qr(WIDE.T)[0].T)
     halve = Denoiser(lambda gain, x, strength: gain * x, 0.5)

@@ -93,6 +93,7 @@ def test_shrinking_a_spectrum_has_a_second_derivative_where_values_repeat(psd, i
     assert_second_derivative(loss)
 
 
+@pytest.mark.slow
 def test_the_slope_on_a_raw_table_whatever_its_intercept():
     rng = np.random.default_rng(0)
     units = 10 ** rng.uniform(-1.5, 1.5, 12)
@@ -130,6 +131,7 @@ def test_slopes_of_a_deblurred_picture_whatever_its_pedestal():
     assert both.memory_analysis().temp_size_in_bytes < 400 * b.nbytes
 
 
+@pytest.mark.slow
 def test_a_step_too_small_for_the_gap_to_feel_still_parts_two_runs():
     """x moves by the mean of db over each flat run, and v by the running sum of the rest."""
     solve = functools.partial(admjax.solve, ops.Identity(128), method=OPTIONS["method"])

@@ -16,6 +16,7 @@ from benchmarks import pairs
 from benchmarks.reference import MODELS, minimise
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(("name", "model"), list(zip(pairs.REGULARIZERS, itertools.cycle(MODELS))))
 def test_value_and_derivative(name, model):
     result = pairs.check(name, model)
