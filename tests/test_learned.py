@@ -58,6 +58,7 @@ def perturbed(params):
 
 MATRIX = RNG.normal(size=(16, 32)) / 4
 FACTORIZED = ops.factorize(MATRIX)
+RANDOM = np.random.default_rng(5).normal(size=(64, 128))
 X = sparse((64, 32))
 B = X @ MATRIX.T
 START = learned.init(MATRIX, 4)
@@ -236,9 +237,7 @@ def test_untrained_adaptive_layers_are_near_the_bayes_limit_at_any_density_noise
         (lambda rows: ops.partial_dft(128, rows[:64]), complex, False),
         (lambda rows: ops.partial_dft(128, rows[:40]), float, True),
         (
-            lambda rows: ops.from_function(
-                lambda x: np.cos(np.outer(rows[:64], rows**2)) @ x, 128, float
-            ),
+            lambda rows: ops.from_function(lambda x: RANDOM @ x, 128, float),
             float,
             False,
         ),
