@@ -19,7 +19,7 @@ ATTEMPTS = {}, {"share": 0.0}, {"zoom": 1e-3}, {"zoom": 1e3}
 # One run in this many is cut short, at 8 to 100 iterations.
 CUT_EVERY = 5
 
-FAMILIES = fitting.FAMILIES | {"sensing": sensing.random_problem}
+FAMILIES = fitting.FAMILIES | dict.fromkeys(["sensing", "uncopied"], sensing.random_problem)
 KINDS = [
     Kind(family, model, bits, variant)
     for family, model, variant in fitting.VARIANTS + sensing.VARIANTS

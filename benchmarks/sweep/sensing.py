@@ -31,6 +31,8 @@ def _variant(index: int) -> tuple[str, str, tuple[Any, ...]]:
 
 
 VARIANTS = [_variant(index) for index in range(14)]
+# The same models, shapes and domains, on ill-conditioned matrices that may not be copied.
+VARIANTS += [("uncopied", model, ("uncopied", *rest[1:])) for _, model, rest in VARIANTS]
 
 
 def random_problem(kind: Kind, rng: np.random.Generator) -> Trial:
@@ -71,7 +73,8 @@ def random_problem(kind: Kind, rng: np.random.Generator) -> Trial:
     nonneg, real = domain.startswith("nonneg"), domain == "real x"
     regularizer, w = admjax.L1(weights, nonneg, real), np.ones(n) if weights is None else weights
     model = regularizer, lambda x: w @ cp.abs(x), kind.model, float(parameter)
-    options = {"method": admjax.Accelerated(factorize=name != "linearised")}
+    copies = {"factorize": name not in ("linearised", "uncopied"), "finish": name != "uncopied"}
+    options = {"method": admjax.Accelerated(**copies)}
     return Trial(operator, A * np.float64(1), b.astype(dtype), *model, nonneg, real, options)
 
 
@@ -87,7 +90,8 @@ def _operator(kind: Kind, rng: Any, noise: Any, dtype: np.dtype) -> tuple[np.nda
         kernel = (scale * noise(7) * rng.uniform(0.3, 1) ** np.arange(7)).astype(dtype)
         return scipy.linalg.circulant(np.pad(kernel, (0, n - 7))), ops.Convolution(kernel, n)
 
-    A = scale * _conditioned(noise(m, n), rng, decades=6 if kind.bits == 64 else 2)
+    ways = range(1, 5) if name == "uncopied" else range(7)
+    A = scale * _conditioned(noise(m, n), rng, 6 if kind.bits == 64 else 2, ways)
     if name == "sparse":  # A fixed count of entries keeps it one compiled solver.
         kept = np.unravel_index(rng.permutation(m * n)[: m * n // 4], (m, n))
         sparse = scipy.sparse.coo_array((A[kept].astype(dtype), kept), shape=(m, n))
@@ -98,10 +102,10 @@ def _operator(kind: Kind, rng: Any, noise: Any, dtype: np.dtype) -> tuple[np.nda
     return A, ops.factorize(A) if name == "factorized" else A
 
 
-def _conditioned(A: np.ndarray, rng: Any, decades: float) -> np.ndarray:
+def _conditioned(A: np.ndarray, rng: Any, decades: float, ways: range) -> np.ndarray:
     """Spoil a Gaussian matrix in one of the ways that real ones are spoilt, or leave it."""
     (m, n), spread = A.shape, rng.uniform(0, decades)
-    match rng.integers(7):
+    match rng.integers(ways.start, ways.stop):
         case 1:
             U, _, Vh = np.linalg.svd(A, full_matrices=False)
             return U * np.logspace(0, -spread, min(m, n)) @ Vh
