@@ -106,6 +106,26 @@ def as_shape(shape: Any) -> Shape:
     return lengths
 
 
+def as_axes(axes: Any, shape: Shape, name: str = "axes") -> Shape:
+    """Read an axis of this shape, or several, and count them from 0. None stands for all."""
+    if axes is None:
+        return tuple(range(len(shape)))
+    try:
+        given = tuple(map(operator.index, axes if np.iterable(axes) else [axes]))
+    except TypeError:
+        raise TypeError(f"`{name}` is an integer or a tuple of integers, not {axes!r}.") from None
+    for axis in given:
+        if not -len(shape) <= axis < len(shape):
+            raise np.exceptions.AxisError(
+                f"`{name}` names axis {axis}, which is out of range for shape {shape}. "
+                f"Use {-len(shape)} to {len(shape) - 1}."
+            )
+    found = tuple(axis % len(shape) for axis in given)
+    if not found or len(set(found)) < len(found):
+        raise ValueError(f"`{name}` is {given}. Name at least one axis, and none repeated.")
+    return found
+
+
 def is_sparse(values: Any) -> bool:
     """Recognise the sparse arrays of SciPy and of JAX. Whoever has one has imported its module."""
     scipy_sparse, jax_sparse = map(sys.modules.get, ("scipy.sparse", "jax.experimental.sparse"))

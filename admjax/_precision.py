@@ -33,10 +33,10 @@ def like(data: Array, operand: Array) -> Array:
     return data.astype(inexact_dtype(operand.dtype, jnp.iscomplexobj(data)))
 
 
-def multiply(data: Array, operand: Array) -> Array:
+def multiply(data: Array | np.ndarray, operand: Array) -> Array:
     """`data * operand`, in the precision of `operand`. Either may be complex."""
     dtype = inexact_dtype(operand.dtype, jnp.iscomplexobj(data) or jnp.iscomplexobj(operand))
-    return data.astype(dtype) * operand.astype(dtype)
+    return operand.astype(dtype) * data.astype(dtype)
 
 
 def cast(array: Any, dtype: Any) -> Any:

@@ -32,6 +32,7 @@ def arguments():
     gains = jnp.asarray(WEIGHTS)
     return {
         "A": MATRIX,
+        "angles": np.array([0.3, 2.0]),
         "blocks": [ops.Diagonal(PICTURE), 2 * ops.DCT(SHAPE)],
         "d": PICTURE,
         "delta": 0.7,
@@ -39,6 +40,7 @@ def arguments():
         "f": lambda x: jnp.cumsum(gains * x, 0)[::2],
         "in_shape": SHAPE,
         "kernel": PICTURE[:2, :3],
+        "maps": np.stack([TWIST, PICTURE]),
         "mask": PICTURE > 0,
         "mu": 0.7,
         "n": 16,

@@ -13,7 +13,7 @@ import scipy.fft
 import scipy.linalg
 
 from admjax.transforms import dct, dwt, idct, idwt, wavelet_levels, wht
-from admjax.transforms.wavelet import _lowpass
+from admjax.transforms.filter_banks import _lowpass
 
 DTYPES = [np.float32, np.float64, np.complex64, np.complex128]
 
@@ -194,7 +194,15 @@ def test_every_filter_is_orthonormal_to_rounding(family):
 
 @pytest.mark.parametrize(
     ("shape", "name", "expected"),
-    [((512, 512), "db4", 6), ((512,), "haar", 9), ((512, 100), "db4", 2), ((4, 4), "db8", 1)],
+    [
+        ((512, 512), "db4", 6),
+        ((512,), "haar", 9),
+        ((512, 100), "db4", 2),
+        ((4, 4), "db8", 1),
+        ((229, 180), "db4", 4),
+        ((64, 1, 64), "haar", 6),
+        ((512, 512, 3), "db4", 6),
+    ],
 )
 def test_default_levels(shape, name, expected):
     assert wavelet_levels(shape, name, None) == expected
@@ -213,8 +221,7 @@ def test_default_levels(shape, name, expected):
         (dwt, (8,), {"name": "bior2.2"}, "not orthogonal. Use 'haar'"),
         (idwt, (8,), {"name": "rbio1.3"}, "not orthogonal"),
         (dwt, (8,), {"name": "dmey"}, "not orthogonal"),
-        (dwt, (8, 12), {"levels": 3}, r"Pad it to \(8, 16\), or use levels=2"),
-        (idwt, (8, 7), {}, r"Pad it to \(8, 8\)\."),
+        (dwt, (8, 12), {"levels": 5}, "nothing left to halve after 4"),
         (dwt, (8,), {"levels": -1}, "from 0 up"),
         (dwt, (8, 8), {"axes": (0, -2)}, "repeated axis"),
         (dwt, (), {}, "nothing to transform"),

@@ -41,7 +41,7 @@ class ColumnSpectrum:
     """A* A = T* diag(values) T, where T = `basis` is unitary and fast.
 
     `values` is 0-d when A* A is a multiple of the identity, and then T is the identity.
-    `fourier` says that T is the plain DFT over all axes.
+    Otherwise it broadcasts to T's results. `fourier` says that T is the plain DFT over all axes.
     """
 
     basis: Operator
@@ -73,6 +73,10 @@ class Operator(LinearMap):
         """A diagonalisation of A* A by a fast transform, if one is known."""
         gain = self.column_gain()
         return None if gain is None else ColumnSpectrum(Identity(self.in_shape), gain)
+
+    def spectrum_of(self, values: Array) -> ColumnSpectrum:
+        """For a unitary T: T* diag(values) T, in the plain DFT if that diagonalises it too."""
+        return ColumnSpectrum(self, values, self.fourier)
 
     def norm_bound(self) -> Array | None:
         """A tight upper bound on the spectral norm, if one is known without iteration."""
@@ -163,7 +167,8 @@ def compose(left: Operator, right: Operator) -> Operator:
     if left.in_shape != right.out_shape and not (flat and left.shape[1] == right.shape[0]):
         raise ValueError(
             f"Cannot compose: {left!r} takes shape {left.in_shape}, "
-            f"but {right!r} gives shape {right.out_shape}."
+            f"but {right!r} gives shape {right.out_shape}. Build both for one shape: a mask that "
+            "coils or channels share needs np.broadcast_to(mask, shape)."
         )
     if left.in_shape == right.out_shape:
         if isinstance(left, Identity):
@@ -415,8 +420,7 @@ class Composition(Operator):
         if (gain := left.column_gain()) is not None and (inner := right.column_spectrum()):
             return ColumnSpectrum(inner.basis, gain * inner.values, inner.fourier)
         if right.unitary and (outer := left.column_spectrum()):
-            basis = outer.basis @ right
-            return ColumnSpectrum(basis, outer.values, basis.fourier)
+            return (outer.basis @ right).spectrum_of(outer.values)
         return None
 
     def norm_bound(self) -> Array | None:

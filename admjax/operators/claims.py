@@ -8,7 +8,7 @@ from jax import Array
 
 from admjax._numerics import norm
 from admjax.operators.base import Operator
-from admjax.operators.unitary import fftn
+from admjax.operators.fourier import fftn
 
 NOT_ORTHONORMAL = (
     "The operator was declared with orthonormal_rows=True, but A(A*y) differs from y. "

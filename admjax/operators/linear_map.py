@@ -93,6 +93,11 @@ class LinearMap(abc.ABC):
         return False
 
     @property
+    def nearly_shift_invariant(self) -> bool:
+        """Whether A* A is close to a convolution, so that a filter can precondition it."""
+        return any(child.nearly_shift_invariant for child in self.children)
+
+    @property
     def stored(self) -> bool:
         """Whether it holds a dense matrix about as large as `matrix()` would be."""
         held = sum(math.prod(child.shape) for child in self.children if child.stored)

@@ -12,7 +12,8 @@ from admjax._indexing import sum_into, take
 from admjax._inputs import Shape, as_indices, as_numbers
 from admjax._pytree import assign, is_concrete, pytree, static
 from admjax.operators.base import ColumnSpectrum, Identity, Operator
-from admjax.operators.unitary import DCT, DFT, WHT
+from admjax.operators.fourier import DFT
+from admjax.operators.unitary import DCT, WHT
 
 
 @pytree

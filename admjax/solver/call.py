@@ -1,8 +1,5 @@
 """The boundary of a solve: read its options, and turn a status into an error or a warning."""
 
-import os
-import sys
-import warnings
 from typing import Any
 
 import jax
@@ -12,6 +9,7 @@ import numpy as np
 from admjax._inputs import as_numbers, as_real
 from admjax._precision import cast, in_precision, promoting
 from admjax._pytree import is_concrete, replace
+from admjax._warnings import warn
 from admjax.methods.admm import ADMM
 from admjax.methods.base import Method
 from admjax.problem.denoiser import Denoiser
@@ -117,7 +115,7 @@ def _report(solution: Solution, arguments: tuple[Any, ...]) -> None:
         name, error = ("gap", solution.gap) if has_gap else ("residual", solution.infeasibility)
         gap = f" after {solution.iterations} iterations, with {name} {error:.1e}"
     message = f"The solve did not converge: {outcome(solution)}{gap}. {advice(solution)}"
-    warnings.warn(message, ConvergenceWarning, stacklevel=_user_level())
+    warn(message, ConvergenceWarning)
 
 
 def _raise_fault(batch: tuple[int, ...], arguments: tuple[Any, ...]) -> None:
@@ -130,12 +128,3 @@ def _raise_fault(batch: tuple[int, ...], arguments: tuple[Any, ...]) -> None:
                 else ""
             )
             raise ValueError(message + some)
-
-
-def _user_level() -> int:
-    """The `stacklevel` of the first caller outside the package."""
-    package = os.path.dirname(os.path.dirname(__file__)) + os.sep
-    frame, level = sys._getframe(1), 1
-    while frame.f_back is not None and frame.f_code.co_filename.startswith(package):
-        frame, level = frame.f_back, level + 1
-    return level

@@ -2,7 +2,8 @@
 
 Put the even entries of x first, then the odd ones backwards, and call the FFT of that V. With
 z[k] = √(2/n)·exp(−iπk/2n)·V[k], the transform is Re z[k] at k and −Im z[k] at n − k, except
-that entry 0 is smaller by √2.
+that entry 0 is smaller by √2. Several axes share one FFT. Along all but the last of them, where V
+is not symmetric, the transform at k is the mean of z[k] and its mirror image.
 """
 
 import math
@@ -16,6 +17,9 @@ from numpy.lib.array_utils import normalize_axis_index
 
 from admjax._control import compiled
 from admjax.transforms._arrays import as_signal, on_parts
+
+# XLA transforms at most this many axes in one call.
+FFT_AXES = 3
 
 # The most twiddle factors in one table. A table of this size does not slow compilation.
 _TABLE_SIZE = 8192
@@ -33,7 +37,7 @@ def dct(x: Any, axis: int = -1) -> Array:
     [3.464 0.707 1.225]
     """
     x = as_signal(x)
-    return on_parts(partial(_dct, axis=_checked_axis(x, axis)), x)
+    return dctn(x, (_checked_axis(x, axis),))
 
 
 def idct(x: Any, axis: int = -1) -> Array:
@@ -43,7 +47,21 @@ def idct(x: Any, axis: int = -1) -> Array:
     [3. 1. 2.]
     """
     x = as_signal(x)
-    return on_parts(partial(_idct, axis=_checked_axis(x, axis)), x)
+    return idctn(x, (_checked_axis(x, axis),))
+
+
+def dctn(x: Array, axes: tuple[int, ...]) -> Array:
+    """Apply `dct` along each of these axes."""
+    for first in range(0, len(axes), FFT_AXES):
+        x = on_parts(partial(_dct, axes=axes[first : first + FFT_AXES]), x)
+    return x
+
+
+def idctn(x: Array, axes: tuple[int, ...]) -> Array:
+    """Invert `dctn`."""
+    for first in range(0, len(axes), FFT_AXES):
+        x = on_parts(partial(_idct, axes=axes[first : first + FFT_AXES]), x)
+    return x
 
 
 def _checked_axis(x: Array, axis: int) -> int:
@@ -53,42 +71,75 @@ def _checked_axis(x: Array, axis: int) -> int:
     return axis
 
 
-@compiled("axis")
-def _dct(x: Array, axis: int) -> Array:
-    x = jnp.moveaxis(x, axis, -1)
-    n = x.shape[-1]
-    v = jnp.concatenate([x[..., ::2], jnp.flip(x[..., 1::2], -1)], -1)
-    z = _twiddle(_rfft(v), angle=-math.pi / (2 * n), scale=math.sqrt(2 / n))
+@compiled("axes")
+def _dct(x: Array, axes: tuple[int, ...]) -> Array:
+    last = range(-len(axes), 0)
+    v = jnp.moveaxis(x, axes, last)
+    *_, n = lengths = v.shape[-len(axes) :]
+    for axis in last[:-1]:
+        v = _take(v, _order(v.shape[axis]), axis)
+    z = _rfft(jnp.concatenate([v[..., ::2], jnp.flip(v[..., 1::2], -1)], -1), lengths)
+    for axis in last[:-1]:
+        factors = _factors(z, axis)
+        z = factors * z + factors.conj() * _mirror(z, axis)
+    z = _twiddle(z, angle=-math.pi / (2 * n), scale=math.sqrt(2 / n))
     first, lower, upper = z.real[..., :1], z.real[..., 1:], z.imag[..., 1 : (n + 1) // 2]
     y = jnp.concatenate([first * math.sqrt(0.5), lower, -jnp.flip(upper, -1)], -1)
-    return jnp.moveaxis(y, -1, axis)
+    return jnp.moveaxis(y, last, axes)
 
 
-@compiled("axis")
-def _idct(y: Array, axis: int) -> Array:
-    y = jnp.moveaxis(y, axis, -1)
-    n = y.shape[-1]
+@compiled("axes")
+def _idct(y: Array, axes: tuple[int, ...]) -> Array:
+    last = range(-len(axes), 0)
+    y = jnp.moveaxis(y, axes, last)
+    *_, n = lengths = y.shape[-len(axes) :]
     half = (n + 1) // 2
     first, lower, upper = y[..., :1], y[..., 1 : n // 2 + 1], y[..., half:]
     real = jnp.concatenate([first * math.sqrt(2), lower], -1)
     imag = jnp.concatenate([jnp.zeros_like(first), -jnp.flip(upper, -1)], -1)
     z = _twiddle(lax.complex(real, imag), angle=math.pi / (2 * n), scale=math.sqrt(n / 2))
-    v = _irfft(z, n)
-    x = _interleave(v[..., :half], jnp.flip(v[..., -half:], -1))
-    return jnp.moveaxis(x[..., :n], -1, axis)
+    for axis in last[:-1]:
+        factors = z.shape[axis] * _factors(z, axis)
+        z = factors.conj() * z + np.roll(np.flip(factors, axis), 1, axis) * _mirror(z, axis)
+    v = _irfft(z, lengths)
+    x = _interleave(v[..., :half], jnp.flip(v[..., -half:], -1))[..., :n]
+    for axis in last[:-1]:
+        x = _take(x, np.argsort(_order(x.shape[axis])), axis)
+    return jnp.moveaxis(x, last, axes)
 
 
-def _rfft(v: Array) -> Array:
-    n = v.shape[-1]
-    if not _should_pack(v, n):
-        return jnp.fft.rfft(v)
+def _order(n: int) -> np.ndarray:
+    """The even indices, then the odd ones backwards."""
+    return np.r_[np.arange(0, n, 2), np.arange(1, n, 2)[::-1]]
+
+
+def _take(x: Array, indices: np.ndarray, axis: int) -> Array:
+    return jnp.take(x, indices.astype(np.int32), axis, mode="clip")
+
+
+def _mirror(z: Array, axis: int) -> Array:
+    """z[−k] along `axis`."""
+    return _take(z, -np.arange(z.shape[axis]) % z.shape[axis], axis)
+
+
+def _factors(z: Array, axis: int) -> np.ndarray:
+    """Half the twiddle factors along an axis before the last."""
+    n = z.shape[axis]
+    factors = np.exp(-0.5j * np.pi / n * np.arange(n)) / math.sqrt(2 * n)
+    factors[0] *= math.sqrt(0.5)
+    return np.expand_dims(factors, np.delete(range(z.ndim), axis).tolist()).astype(z.dtype)
+
+
+def _rfft(v: Array, lengths: tuple[int, ...]) -> Array:
+    if not _should_pack(v, lengths[-1]):
+        return jnp.fft.rfftn(v, axes=range(-len(lengths), 0))
     z = jnp.fft.fft(lax.complex(v[..., ::2], v[..., 1::2]))
     return _butterfly(jnp.concatenate([z, z[..., :1]], -1), sign=-1)
 
 
-def _irfft(z: Array, n: int) -> Array:
-    if not _should_pack(z, n):
-        return jnp.fft.irfft(z, n)
+def _irfft(z: Array, lengths: tuple[int, ...]) -> Array:
+    if not _should_pack(z, lengths[-1]):
+        return jnp.fft.irfftn(z, lengths, range(-len(lengths), 0))
     v = jnp.fft.ifft(_butterfly(z, sign=1)[..., :-1])
     return _interleave(v.real, v.imag)
 

@@ -12,8 +12,7 @@ from admjax._pytree import pytree, static
 from admjax.operators import Operator
 from admjax.operators.base import ColumnSpectrum
 from admjax.operators.differentiable import solve_damped
-from admjax.operators.filters import HalfDFT
-from admjax.operators.unitary import FFT_AXES
+from admjax.operators.fourier import DFT, FFT_AXES, HalfDFT, first_half, varying_axes
 from admjax.problem.model import Problem
 
 # M keeps its smallest eigenvalue this many roundings above its largest, so that it can be inverted.
@@ -100,9 +99,11 @@ def choose_metric(problem: Problem) -> Metric:
 def _diagonal(bounds: list[Array], spectrum: ColumnSpectrum, b: Array) -> Metric:
     """The metric with these eigenvalues in the basis of `spectrum`, in the precision of b."""
     basis, bounds = spectrum.basis, [like(bound, b) for bound in bounds]
-    if spectrum.fourier and not jnp.iscomplexobj(b) and len(basis.in_shape) <= FFT_AXES:
-        basis = HalfDFT(basis.in_shape)
-        bounds = [bound[..., : basis.out_shape[-1]] if bound.ndim else bound for bound in bounds]
+    if spectrum.fourier:
+        axes = varying_axes(*bounds)
+        basis = DFT(basis.in_shape, axes=axes)
+        if not jnp.iscomplexobj(b) and len(axes) <= FFT_AXES:
+            basis, bounds = HalfDFT(basis.in_shape, axes), [first_half(a, axes) for a in bounds]
     return Metric(bounds, basis, fourier=spectrum.fourier)
 
 

@@ -82,7 +82,8 @@ def _split(problem: Problem) -> Split:
     # With its whole spectrum kept, a real x would be free to become complex.
     if not (T.real_input or jnp.iscomplexobj(problem.b)):
         return split
-    first = Diagonal(response[..., : T.out_shape[-1]]), Misfit(fidelity, T.apply(problem.b))
+    response = jnp.broadcast_to(response, T.in_shape)[tuple(map(slice, T.out_shape))]
+    first = Diagonal(response), Misfit(fidelity, T.apply(problem.b))
     terms = [first, *((K @ T.H, f) for K, f in terms[1:])]
     return Split(terms, replace(metric, basis=Identity(T.out_shape)), apart, T)
 

@@ -1,0 +1,66 @@
+"""Finite differences, which the DCT diagonalises."""
+
+from typing import Any
+
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+
+from admjax._inputs import Shape, ShapeLike, as_axes, as_shape
+from admjax._pytree import assign, pytree, static
+from admjax.operators.base import ColumnSpectrum, Operator
+from admjax.operators.unitary import DCT
+
+
+@pytree
+class Differences(Operator):
+    """Forward differences along `axes`, by default all, stacked in front. They do not wrap around.
+
+    The last difference along each axis is zero, so the result has shape `(len(axes), *shape)`.
+
+    >>> print(Differences(4) @ [1, 2, 4, 8])
+    [[1. 2. 4. 0.]]
+    """
+
+    dims: Shape = static()
+    axes: Shape = static()
+
+    def __init__(self, shape: ShapeLike, *, axes: Any = None) -> None:
+        dims = as_shape(shape)
+        assign(self, dims=dims, axes=as_axes(axes, dims))
+
+    @property
+    def in_shape(self) -> Shape:
+        return self.dims
+
+    @property
+    def out_shape(self) -> Shape:
+        return (len(self.axes), *self.dims)
+
+    def apply(self, x: Array) -> Array:
+        return jnp.stack([_pad(jnp.diff(x, axis=axis), axis, 0, 1) for axis in self.axes])
+
+    def adjoint(self, y: Array) -> Array:
+        x = jnp.zeros(self.dims, y.dtype)
+        for i, axis in enumerate(self.axes):
+            used = lax.slice_in_dim(y[i], 0, self.dims[axis] - 1, axis=axis)
+            x += _pad(used, axis, 1, 0) - _pad(used, axis, 0, 1)
+        return x
+
+    def column_spectrum(self) -> ColumnSpectrum:
+        return ColumnSpectrum(DCT(self.dims, axes=self.axes), self._eigenvalues(np.pi / 2))
+
+    def circular_values(self) -> Array:
+        """The eigenvalues of D* D in the DFT basis, were D to wrap around. That bounds D* D."""
+        return self._eigenvalues(np.pi)
+
+    def _eigenvalues(self, angle: float) -> Array:
+        # XLA would take every sine again for each point of a grid. A 1-D table is too big to store.
+        xp = np if len(self.dims) > 1 else jnp
+        lengths = [n if axis in self.axes else 1 for axis, n in enumerate(self.dims)]
+        per_axis = [4 * xp.sin(angle / n * xp.arange(n)) ** 2 for n in lengths]
+        return sum(jnp.meshgrid(*per_axis, indexing="ij", sparse=True), jnp.asarray(0.0))
+
+
+def _pad(x: Array, axis: int, before: int, after: int) -> Array:
+    return jnp.pad(x, [(before, after) if i == axis else (0, 0) for i in range(x.ndim)])
