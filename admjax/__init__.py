@@ -8,6 +8,8 @@ from admjax.methods.paper.dadm import DADM
 from admjax.methods.paper.padm import PADM
 from admjax.models import basis_pursuit, bpdn, l1l1, lasso, lasso_path, solve
 from admjax.problem import functions as _functions
+from admjax.problem import sums as _sums  # noqa: F401  It gives regularizers their arithmetic.
+from admjax.problem.box import Box
 from admjax.problem.denoiser import Denoiser
 from admjax.problem.fidelities import Absolute, Ball, Exact, Squares
 from admjax.problem.groups import GroupL2
@@ -32,6 +34,7 @@ __all__ = [
     "Absolute",
     "Accelerated",
     "Ball",
+    "Box",
     "ConvergenceWarning",
     "Denoiser",
     "Exact",

@@ -97,23 +97,26 @@ def as_indices(indices: Any, length: int) -> Any:
 
 def as_shape(shape: Any) -> Shape:
     """Read a length, or a sequence of lengths."""
-    try:
-        lengths = tuple(map(operator.index, shape if np.iterable(shape) else [shape]))
-    except TypeError:
-        raise TypeError(f"A shape is an integer or a tuple of integers, not {shape!r}.") from None
+    lengths = as_integers("A shape", shape)
     if not lengths or min(lengths) < 1:
         raise ValueError(f"A shape needs at least one axis, and none of them empty: got {shape}.")
     return lengths
+
+
+def as_integers(name: str, values: Any) -> tuple[int, ...]:
+    """Read an integer, or a sequence of them."""
+    try:
+        return tuple(map(operator.index, values if np.iterable(values) else [values]))
+    except TypeError:
+        name = f"`{name}`" if name.isidentifier() else name
+        raise TypeError(f"{name} is an integer or a tuple of integers, not {values!r}.") from None
 
 
 def as_axes(axes: Any, shape: Shape, name: str = "axes") -> Shape:
     """Read an axis of this shape, or several, and count them from 0. None stands for all."""
     if axes is None:
         return tuple(range(len(shape)))
-    try:
-        given = tuple(map(operator.index, axes if np.iterable(axes) else [axes]))
-    except TypeError:
-        raise TypeError(f"`{name}` is an integer or a tuple of integers, not {axes!r}.") from None
+    given = as_integers(name, axes)
     for axis in given:
         if not -len(shape) <= axis < len(shape):
             raise np.exceptions.AxisError(

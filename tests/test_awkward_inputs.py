@@ -131,7 +131,7 @@ def test_bad_values_are_named():
         ({"b": ["a"] * M}, TypeError, "must hold numbers"),
         ({"b": np.ones((3, M)), "mu": np.ones(2)}, ValueError, "one for each member"),
         ({"mu": 1j}, TypeError, "must be real"),
-        ({"weights": np.ones(N + 1)}, ValueError, "one weight"),
+        ({"weights": np.ones(N + 1)}, ValueError, "one value"),
         ({"basis": ops.DCT(N + 1)}, ValueError, "Build the basis"),
         ({"init": np.ones(N + 1)}, ValueError, "guess of x"),
         ({"stop": "never"}, ValueError, "Choose one of"),

@@ -89,6 +89,9 @@ TABLE = {name: functools.partial(example, maker) for name, maker in exports().it
         lambda x: MATRIX @ x, 16, float, lambda y: MATRIX.T @ y
     ),
     "weighted L1": lambda: admjax.L1(WEIGHTS, basis=ops.DCT(SHAPE)),
+    "Box": lambda: admjax.Box(-WEIGHTS, 0.8),
+    "weighted TV": lambda: admjax.TV(channel_axis=1, weights=WEIGHTS[0]),
+    "sum": lambda: 0.7 * admjax.L1(WEIGHTS) + admjax.Box(-0.5, WEIGHTS),
     "GroupL2 by axis": lambda: admjax.GroupL2(axis=1, weights=WEIGHTS[0]),
 }
 

@@ -91,7 +91,7 @@ def test_every_route_to_the_shrinkage_agrees_with_the_svd(dtype):
     [
         (admjax.Nuclear(), admjax.Accelerated(), "to be a matrix"),
         (admjax.GroupL2([0, 1]), admjax.Accelerated(), "one label for each"),
-        (admjax.GroupL2(axis=1), admjax.Accelerated(), "Pick an axis"),
+        (admjax.GroupL2(axis=1), admjax.Accelerated(), "out of range"),
         (admjax.TV(), admjax.DADM(), "Accelerated"),
     ],
 )

@@ -1,7 +1,7 @@
 """What the loop asks of a method: `init`, `step` and `point`.
 
-A method may also have `signal`, `position`, `penalty`, `tuned_penalties` or `costs`. The functions
-of those names ask for them, and say what happens without.
+A method may also have `signal`, `position`, `steer`, `penalty`, `tuned_penalties` or `costs`. The
+functions of those names ask for them, and say what happens without.
 """
 
 from typing import Any, NamedTuple
@@ -9,9 +9,8 @@ from typing import Any, NamedTuple
 import jax
 from jax import Array
 
-from admjax._pytree import replace
-from admjax.operators.norm import estimate_norm
 from admjax.problem.certificate import optimality_residual as optimality_residual
+from admjax.problem.fenchel import Sides
 from admjax.problem.model import Point, Problem, Start
 
 # Steps between estimates of the error. Fewer spend more on checking, and more overshoot.
@@ -35,10 +34,7 @@ class Method:
 
     def prepare(self, problem: Problem) -> Problem:
         """Do the work on A that every b can share, and return the problem to iterate on."""
-        if problem.transform is None:
-            return problem
-        transform_norm, _ = estimate_norm(problem.transform, problem.b.dtype)
-        return replace(problem, scaling=replace(problem.scaling, transform_norm=transform_norm))
+        return problem
 
     def adapt(self, problem: Problem, state: Any, moves: Any) -> Any:
         """Adjust the state after a block of steps, given the move of `position` in each."""
@@ -77,6 +73,12 @@ def position(method: Any, state: Any) -> Any:
 def move(method: Any, before: Any, after: Any) -> Any:
     """How far a step took `position`."""
     return jax.tree.map(lambda a, b: b - a, position(method, before), position(method, after))
+
+
+def steer(method: Any, problem: Problem, state: Any, sides: Sides | None) -> Any:
+    """Tell the method, before it adapts, what holds up the gap of a problem with a transform."""
+    listens = sides is not None and hasattr(method, "steer")
+    return method.steer(problem, state, sides) if listens else state
 
 
 def penalty(method: Any, state: Any) -> Array | None:

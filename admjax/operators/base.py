@@ -17,7 +17,7 @@ from jax import Array
 from admjax._inputs import Shape, ShapeLike, as_factor, as_inexact, as_shape, is_sparse
 from admjax._numerics import abs2
 from admjax._precision import multiply, promoting
-from admjax._pytree import assign, pytree, static
+from admjax._pytree import assign, pytree, replace, static
 from admjax.operators._matrices import read_matrix
 from admjax.operators.linear_map import LinearMap
 
@@ -41,12 +41,14 @@ class ColumnSpectrum:
     """A* A = T* diag(values) T, where T = `basis` is unitary and fast.
 
     `values` is 0-d when A* A is a multiple of the identity, and then T is the identity.
-    Otherwise it broadcasts to T's results. `fourier` says that T is the plain DFT over all axes.
+    Otherwise it broadcasts to T's results. `fourier` says that T is the plain DFT over all axes,
+    and `cosine` that the DCT over all axes would do for T.
     """
 
     basis: Operator
     values: Array
     fourier: bool = static(default=False)
+    cosine: bool = static(default=False)
 
 
 class Operator(LinearMap):
@@ -327,7 +329,7 @@ class Scaled(Operator):
     def column_spectrum(self) -> ColumnSpectrum | None:
         if (inner := self.inner.column_spectrum()) is None:
             return None
-        return ColumnSpectrum(inner.basis, abs2(self.factor) * inner.values, inner.fourier)
+        return replace(inner, values=abs2(self.factor) * inner.values)
 
     def frequency_response(self) -> Array | None:
         return times(self.factor, self.inner.frequency_response())
@@ -392,6 +394,10 @@ class Composition(Operator):
         return self.right.real_input or (self.left.real_input and not self.right.is_complex)
 
     @property
+    def survives_sampling(self) -> bool:
+        return self.right.survives_sampling and self.left.unitary
+
+    @property
     def H(self) -> Operator:
         return Composition(self.right.H, self.left.H)
 
@@ -418,14 +424,15 @@ class Composition(Operator):
     def column_spectrum(self) -> ColumnSpectrum | None:
         left, right = self.children
         if (gain := left.column_gain()) is not None and (inner := right.column_spectrum()):
-            return ColumnSpectrum(inner.basis, gain * inner.values, inner.fourier)
+            return replace(inner, values=gain * inner.values)
         if right.unitary and (outer := left.column_spectrum()):
             return (outer.basis @ right).spectrum_of(outer.values)
         return None
 
     def norm_bound(self) -> Array | None:
         # In any other case the product of the two norms can be far too large.
-        if self.right.row_gain() is None and self.left.column_gain() is None:
+        sampled = self.right.survives_sampling and self.left.row_gain() is not None
+        if self.right.row_gain() is None and self.left.column_gain() is None and not sampled:
             return None
         return times(self.left.norm_bound(), self.right.norm_bound())
 

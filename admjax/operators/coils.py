@@ -23,7 +23,8 @@ class Coils(Operator):
 
     maps: Array
 
-    nearly_shift_invariant = True
+    # The maps are smooth, and a scan samples the centre of k-space, where their energy lies.
+    survives_sampling = True
 
     def __init__(self, maps: Any) -> None:
         maps = as_inexact("maps", maps)

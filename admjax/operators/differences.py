@@ -48,7 +48,8 @@ class Differences(Operator):
         return x
 
     def column_spectrum(self) -> ColumnSpectrum:
-        return ColumnSpectrum(DCT(self.dims, axes=self.axes), self._eigenvalues(np.pi / 2))
+        basis = DCT(self.dims, axes=self.axes)
+        return ColumnSpectrum(basis, self._eigenvalues(np.pi / 2), cosine=True)
 
     def circular_values(self) -> Array:
         """The eigenvalues of D* D in the DFT basis, were D to wrap around. That bounds D* D."""

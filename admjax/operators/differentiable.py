@@ -57,6 +57,7 @@ class ByAdjoint(Operator):
     orthonormal_rows = property(lambda self: self.inner.orthonormal_rows)
     orthonormal_columns = property(lambda self: self.inner.orthonormal_columns)
     fourier = property(lambda self: self.inner.fourier)
+    nearly_shift_invariant = property(lambda self: self.inner.nearly_shift_invariant)
     row_gain, column_gain = _fact("row_gain"), _fact("column_gain")
     row_spectrum, column_spectrum = _fact("row_spectrum"), _fact("column_spectrum")
     frequency_response, circular_values = _fact("frequency_response"), _fact("circular_values")

@@ -98,6 +98,11 @@ class LinearMap(abc.ABC):
         return any(child.nearly_shift_invariant for child in self.children)
 
     @property
+    def survives_sampling(self) -> bool:
+        """Whether sampling its results, or their transform, hardly lowers its norm."""
+        return False
+
+    @property
     def stored(self) -> bool:
         """Whether it holds a dense matrix about as large as `matrix()` would be."""
         held = sum(math.prod(child.shape) for child in self.children if child.stored)

@@ -13,15 +13,18 @@ from admjax.operators.base import Operator
 # largest singular values crowd together, and the margin covers the rest.
 LANCZOS_STEPS = 20
 MARGIN = 1.015
+# The same where products are dear, and a few percent hardly matter.
+ROUGH = 10, 1.05
 
 
-def estimate_norm(A: Operator, dtype: Any) -> tuple[Array, int]:
+def estimate_norm(A: Operator, dtype: Any, rough: bool = False) -> tuple[Array, int]:
     """Return a close upper bound on ‖A‖₂, in the precision of `dtype`, and the calls it took."""
     real = inexact_dtype(dtype)
     if (bound := A.norm_bound()) is not None:
         return bound.astype(real), 0
     A = lax.stop_gradient(A)
-    steps = min(LANCZOS_STEPS, min(A.shape) + 1)
+    steps, margin = ROUGH if rough else (LANCZOS_STEPS, MARGIN)
+    steps = min(steps, min(A.shape) + 1)
 
     def step(carry: tuple[Array, Array, Array], _: None) -> tuple[Any, tuple[Array, Array]]:
         # Golub–Kahan's form of Lanczos on A* A, in which no vector has the size of ‖A‖².
@@ -35,7 +38,7 @@ def estimate_norm(A: Operator, dtype: Any) -> tuple[Array, int]:
     start = jnp.zeros(A.out_shape, working), v, jnp.zeros((), real)
     _, (alphas, betas) = lax.scan(step, start, length=steps)
     bidiagonal = jnp.diag(jnp.pad(alphas, (0, 1))) + jnp.diag(betas, 1)
-    return MARGIN * jnp.linalg.norm(bidiagonal, 2), 2 * steps
+    return margin * jnp.linalg.norm(bidiagonal, 2), 2 * steps
 
 
 def _normalise(x: Array) -> tuple[Array, Array]:

@@ -1,6 +1,6 @@
 """Operators side by side, or one above another."""
 
-from collections.abc import Iterable
+from collections.abc import Iterable, Sequence
 from typing import Any
 
 import jax.numpy as jnp
@@ -9,7 +9,7 @@ from jax import Array
 
 from admjax._inputs import Shape
 from admjax._precision import promoting
-from admjax._pytree import pytree
+from admjax._pytree import pytree, replace
 from admjax.operators.base import (
     Adjoint,
     ColumnSpectrum,
@@ -18,6 +18,8 @@ from admjax.operators.base import (
     RowSpectrum,
     as_operator,
 )
+from admjax.operators.fourier import varying_axes
+from admjax.operators.unitary import DCT
 
 
 @pytree
@@ -57,14 +59,8 @@ class VStack(Operator):
     def column_spectrum(self) -> ColumnSpectrum | None:
         if (spectra := _all_known(block.column_spectrum() for block in self.blocks)) is None:
             return None
-        # A multiple of the identity is diagonal in any basis. The others must share theirs.
-        varying = [spectrum for spectrum in spectra if spectrum.values.ndim]
-        fourier = all(spectrum.fourier for spectrum in varying)
-        diagonal = all(isinstance(spectrum.basis, Identity) for spectrum in varying)
-        if len(varying) > 1 and not (fourier or diagonal):
-            return None
-        shared = (varying or spectra)[0]
-        return ColumnSpectrum(shared.basis, _total([s.values for s in spectra]), shared.fourier)
+        shared, fits = shared_basis(spectra)
+        return replace(shared, values=_total([s.values for s in spectra])) if all(fits) else None
 
     def squared(self) -> Operator | None:
         blocks = _all_known(block.squared() for block in self.blocks)
@@ -145,6 +141,25 @@ def vstack(blocks: Iterable[Any]) -> Operator:
     [1. 2. 3.]
     """
     return VStack(_read_blocks(blocks, "vstack", "in_shape"))
+
+
+def shared_basis(spectra: Sequence[ColumnSpectrum]) -> tuple[ColumnSpectrum, list[bool]]:
+    """The first of these that needs a basis, in one that suits the most, and whether each fits it.
+
+    A multiple of the identity is diagonal in any basis.
+    """
+    lead = next((s for s in spectra if s.values.ndim), spectra[0])
+
+    def fits(other: ColumnSpectrum) -> bool:
+        diagonal = all(isinstance(s.basis, Identity) for s in (lead, other))
+        alike = (lead.fourier and other.fourier) or (lead.cosine and other.cosine) or diagonal
+        return other is lead or not other.values.ndim or alike
+
+    found = [fits(s) for s in spectra]
+    if not lead.cosine:
+        return lead, found
+    axes = varying_axes(*(s.values for s, fit in zip(spectra, found, strict=True) if fit))
+    return replace(lead, basis=DCT(lead.basis.in_shape, axes=axes)), found
 
 
 def _read_blocks(blocks: Iterable[Any], name: str, side: str) -> tuple[Operator, ...]:

@@ -9,7 +9,7 @@ from jax import Array
 from admjax import transforms
 from admjax._inputs import Shape, ShapeLike, as_axes, as_shape
 from admjax._pytree import assign, pytree, static
-from admjax.operators.base import Operator
+from admjax.operators.base import ColumnSpectrum, Operator
 from admjax.transforms import cosine
 
 
@@ -99,3 +99,6 @@ class DCT(Transform):
 
     def adjoint(self, y: Array) -> Array:
         return cosine.idctn(y, self.axes)
+
+    def spectrum_of(self, values: Array) -> ColumnSpectrum:
+        return ColumnSpectrum(self, values, cosine=len(self.axes) == len(self.dims))

@@ -133,6 +133,9 @@ class Ball(Fidelity):
         return clip(x, self.delta, norm(x))
 
     def prox_dual(self, z: Array, step: Step) -> Array:
+        if jnp.ndim(step):
+            curvature = jnp.asarray(1 / step)
+            return self.solve_dual(z * curvature, curvature, jnp.zeros_like(self.delta))[0]
         return shrink(z, step * self.delta, norm(z))
 
     def conjugate(self, y: Array) -> Array:

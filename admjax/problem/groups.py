@@ -7,13 +7,20 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from admjax._inputs import as_indices, as_numbers, as_real
+from admjax._inputs import as_axes, as_indices, as_integers, as_numbers, as_real
 from admjax._numerics import clip, ratio, real_product, root, shrink
 from admjax._precision import promoting
 from admjax._pytree import assign, is_concrete, pytree, replace, static
 from admjax.operators import Operator, as_operator
 from admjax.problem.functions import Step, negative_or_not_finite
-from admjax.problem.regularizer import Parts, Regularizer, fit_weights, some_weights, through_basis
+from admjax.problem.regularizer import (
+    Cone,
+    Parts,
+    Regularizer,
+    fit_weights,
+    some_weights,
+    through_basis,
+)
 
 # An axis this short, such as a gradient's, is summed slice by slice. XLA fuses those additions with
 # the work around them, which it does not do for a reduction: a step of TV takes half the time.
@@ -27,8 +34,8 @@ class GroupL2(Regularizer):
     Args:
         groups: An integer label for each entry. Groups may differ in size. Labels that are
             traced must count from 0.
-        axis: Take the 2-norm along this axis. `operators.columnwise` applies one A to every
-            column of X, and `axis=1` then makes the columns share their support.
+        axis: Take the 2-norm along this axis, or these. `operators.columnwise` applies one A to
+            every column of X, and `axis=1` then makes the columns share their support.
         weights: w ≥ 0, one for each group, in the order of the sorted labels. By default 1.
         basis: Group the entries of W @ x instead. A W that repeats entries makes groups overlap.
 
@@ -40,17 +47,18 @@ class GroupL2(Regularizer):
     groups: Array | None
     weights: Array | None
     basis: Operator | None
-    axis: int | None = static()
+    axis: int | tuple[int, ...] | None = static()
     num_groups: int = static()
 
     def __init__(
-        self, groups: Any = None, axis: int | None = None, weights: Any = None, basis: Any = None
+        self, groups: Any = None, axis: Any = None, weights: Any = None, basis: Any = None
     ) -> None:
         if (groups is None) == (axis is None):
             raise ValueError("GroupL2 needs either `groups` or `axis`, and not both.")
         weights = None if weights is None else as_real("weights", weights)
         labels, count = (None, 0) if groups is None else _number_groups(groups, weights)
         basis = None if basis is None else as_operator(basis)
+        axis = as_integers("axis", axis) if np.iterable(axis) else axis
         assign(self, groups=labels, weights=weights, basis=basis, axis=axis, num_groups=count)
 
     def parts(self, shape: tuple[int, ...]) -> Parts:
@@ -61,11 +69,9 @@ class GroupL2(Regularizer):
                 f"`groups` has shape {self.groups.shape}, but the entries have shape {shape}. "
                 "Pass one label for each entry."
             )
-        if self.axis is not None and not -len(shape) <= self.axis < len(shape):
-            raise ValueError(f"`axis` is {self.axis}, but x has shape {shape}. Pick an axis of x.")
-        kept = (self.num_groups,) if self.axis is None else np.delete(shape, self.axis).tolist()
+        axis = None if self.axis is None else tuple(sorted(as_axes(self.axis, shape, "axis")))
+        kept = (self.num_groups,) if axis is None else np.delete(shape, axis).tolist()
         weights = fit_weights(self.weights, tuple(kept), "the groups")
-        axis = None if self.axis is None else self.axis % len(shape)
         return Parts(replace(self, weights=weights, axis=axis))
 
     def value(self, x: Array) -> Array:
@@ -95,7 +101,7 @@ class GroupL2(Regularizer):
 
     @property
     def restrictable(self) -> bool:  # type: ignore[override]
-        return self.axis is None or self.axis > 0
+        return self.axis is None or bool(np.min(self.axis) > 0)
 
     def restricted(self, index: Array) -> Regularizer:
         if self.groups is not None:
@@ -104,6 +110,9 @@ class GroupL2(Regularizer):
 
     def fenchel_gap(self, x: Array, z: Array) -> Array:
         return jnp.sum(self._w * self._norms(x) - self._inners(z, x))
+
+    def known_domain(self) -> Regularizer:
+        return Cone(False)
 
     def dual_radius(self) -> Array | float:
         if self.weights is None:
@@ -130,18 +139,26 @@ class GroupL2(Regularizer):
         if self.groups is not None:
             terms = real_product(a, b).ravel()
             return jax.ops.segment_sum(terms, self.groups.ravel(), self.num_groups)
-        if (axis := self._short_axis(a)) is not None:
-            first, *rest = map(real_product, *(jnp.unstack(c, axis=axis) for c in (a, b)))
-            return sum(rest, first)
-        return jnp.sum(real_product(a, b), self.axis)
+        if (axes := self._short_axes(a)) is None:
+            return jnp.sum(real_product(a, b), self.axis)
+        first, *rest = map(real_product, _slices(a, axes), _slices(b, axes))
+        return sum(rest, first)
 
     def _times(self, x: Array, per_group: Array) -> Array:
-        if (axis := self._short_axis(x)) is not None:  # A broadcast is a reduction in reverse mode.
-            return jnp.stack([a * per_group for a in jnp.unstack(x, axis=axis)], axis)
-        return x * self._spread(per_group)
+        def scaled(a: Array, axes: tuple[int, ...]) -> Array:
+            if not axes:
+                return a * per_group
+            return jnp.stack(
+                [scaled(s, axes[:-1]) for s in jnp.unstack(a, axis=axes[-1])], axes[-1]
+            )
 
-    def _short_axis(self, x: Array) -> int | None:
-        return self.axis if self.axis is not None and 0 < x.shape[self.axis] <= SHORT_AXIS else None
+        # A broadcast is a reduction in reverse mode.
+        axes = self._short_axes(x)
+        return x * self._spread(per_group) if axes is None else scaled(x, axes)
+
+    def _short_axes(self, x: Array) -> tuple[int, ...] | None:
+        axes = () if self.axis is None else tuple(sorted(as_axes(self.axis, x.shape, "axis")))
+        return axes if axes and all(0 < x.shape[axis] <= SHORT_AXIS for axis in axes) else None
 
     def _spread(self, per_group: Array) -> Array:
         if self.axis is None:
@@ -151,6 +168,13 @@ class GroupL2(Regularizer):
     @property
     def _w(self) -> Array | float:
         return 1.0 if self.weights is None else self.weights
+
+
+def _slices(x: Array, axes: tuple[int, ...]) -> list[Array]:
+    """x at each place along these axes, which are in order."""
+    return (
+        [s for a in jnp.unstack(x, axis=axes[-1]) for s in _slices(a, axes[:-1])] if axes else [x]
+    )
 
 
 def _number_groups(groups: Any, weights: Any) -> tuple[Any, int]:

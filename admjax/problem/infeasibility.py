@@ -4,6 +4,7 @@ import jax.numpy as jnp
 from jax import Array
 
 from admjax._numerics import epsilon, inner, norm, ratio, restrict
+from admjax.problem.box import Box
 from admjax.problem.model import Problem
 from admjax.problem.scaling import over, times
 
@@ -22,11 +23,15 @@ def proves_infeasible(problem: Problem, ray: Array, x: Array, reach: Array, tol:
     allowed = problem.fidelity.radius() + jnp.maximum(tol, 100 * eps) * norm(b)
     ray = ray * ratio(1, jnp.max(jnp.abs(ray)))
     z = problem.A.adjoint(ray)
-    # Close to zero, the regularizer's domain is the cone of the directions that it allows.
-    small = ratio(eps * reach, jnp.max(jnp.abs(z)), 1.0)
-    usable = norm(times(problem.admit(small * z) / small, columns)) + eps * norm(times(z, columns))
+    if isinstance(box := problem.regularizer.known_domain(), Box):
+        reached, endless = box.support(z.real)
+    else:  # Close to zero, the regularizer's domain is the cone of the directions that it allows.
+        small = ratio(eps * reach, jnp.max(jnp.abs(z)), 1.0)
+        reached, endless = 0 * reach, problem.admit(small * z) / small
+    usable = norm(times(endless, columns)) + eps * norm(times(z, columns))
     far = eps**-FAR_EXPONENT * jnp.maximum(norm(over(x, columns)), reach)
-    return (inner(b, ray) - allowed * norm(ray) > far * usable) | (_unreachable(problem) > allowed)
+    margin = inner(b, ray) - allowed * norm(ray) - reached
+    return (margin > far * usable) | (_unreachable(problem) > allowed)
 
 
 def _unreachable(problem: Problem) -> Array | float:

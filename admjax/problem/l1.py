@@ -10,7 +10,14 @@ from admjax._numerics import clip, magnitude, ratio, real_product, shrink
 from admjax._pytree import assign, pytree, replace, static
 from admjax.operators import Operator, as_operator
 from admjax.problem.functions import Step, negative_or_not_finite
-from admjax.problem.regularizer import Parts, Regularizer, fit_weights, some_weights, through_basis
+from admjax.problem.regularizer import (
+    Cone,
+    Parts,
+    Regularizer,
+    fit_weights,
+    some_weights,
+    through_basis,
+)
 
 
 @pytree
@@ -81,6 +88,9 @@ class L1(Regularizer):
 
     def faults(self) -> dict[str, Array]:
         return {} if self.weights is None else negative_or_not_finite("weights", self.weights)
+
+    def known_domain(self) -> Regularizer:
+        return Cone(self.nonneg)
 
     def dual_radius(self) -> Array | float:
         return self._w

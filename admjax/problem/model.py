@@ -14,6 +14,7 @@ from admjax._pytree import assign, inexact_leaves, pytree, replace, static
 from admjax.operators import Operator, as_operator
 from admjax.operators.checks import probe, probe_calls
 from admjax.operators.linear_map import merge_faults
+from admjax.problem import blocks
 from admjax.problem.fidelities import Fidelity
 from admjax.problem.functions import Convex, Misfit, Rescaled
 from admjax.problem.regularizer import Cone, Parts, RealPart, Regularizer
@@ -114,6 +115,20 @@ class Problem:
         """Whether x itself meets no penalty and no constraint, as when all is charged on W @ x."""
         return isinstance(self.regularizer, Cone) and not self.regularizer.nonneg
 
+    @property
+    def moves_dual(self) -> bool:
+        """Whether y and v are moved to make A*y − W*v a subgradient, and not just divided."""
+        return self.transform is not None and self.regularizer.bounds_entries
+
+    def radii(self) -> Array:
+        """The bound on each entry of v, or 1 where that is not known."""
+        terms, real = self.analyses(), self.b.real.dtype
+        each = [jnp.asarray(g.dual_radius() if g.bounds_entries else 1, real) for _, g in terms]
+        if len(terms) == 1:
+            return each[0]
+        pairs = zip(each, terms, strict=True)
+        return jnp.concatenate([jnp.broadcast_to(a, W.out_shape).ravel() for a, (W, _) in pairs])
+
     def ignores_constants(self) -> Array:
         """Whether `transform` takes a constant to exactly zero, as differences do."""
         assert self.transform is not None
@@ -129,20 +144,28 @@ class Problem:
         misfit: Convex = Misfit(self.fidelity, self.b)
         if self.scaling.rows is not None:
             misfit = Rescaled(misfit, 1 / self.scaling.rows)
-        terms = [(self.scaling.scale(self.A), misfit)]
-        if self.transform is not None and self.analysis is not None:
-            terms.append((self.transform, self.analysis))
-        return terms
+        return [(self.scaling.scale(self.A), misfit), *self.analyses()]
+
+    def analyses(self) -> list[blocks.Term]:
+        """The pairs (W, g) that `transform` and `analysis` are made of: several, for a sum."""
+        return blocks.unstack(self.transform, self.analysis)
+
+    def by_term(self, v: Array | None) -> list[Array]:
+        """The part of v, or of `transform @ x`, that goes with each of those."""
+        return blocks.split(self.analysis, v)
 
     def duals(self, y: Array, v: Array | None) -> list[Array]:
         """The dual variables of the `terms`."""
-        return [-over(y, self.scaling.rows), *([] if v is None else [v])]
+        return [-over(y, self.scaling.rows), *self.by_term(v)]
 
     def point(self, x: Array, duals: list[Array]) -> "Point":
         """The point with this scaled x and these `duals`. It takes two uses of A."""
         x, y = times(x, self.scaling.columns), -times(duals[0], self.scaling.rows)
-        v = None if self.transform is None else duals[1]
-        return Point(x, self.A.apply(x), y, self.A.adjoint(y), v)
+        return Point(x, self.A.apply(x), y, self.A.adjoint(y), self.joined(duals))
+
+    def joined(self, duals: list[Array]) -> Array | None:
+        """The v among these `duals`."""
+        return blocks.join(duals[1 : 1 + len(self.analyses())])
 
     def operator_faults(self, entries: bool = True) -> dict[str, Array]:
         """Complaints about the operators and the regularizer, which a batch shares.
@@ -182,7 +205,7 @@ class Start:
 class Point:
     """A candidate answer, with the products from which its error is estimated.
 
-    x meets the regularizer's constraints. v is the dual variable of `analysis`, inside its ball.
+    x meets the regularizer's constraints. v is the dual variable of `analysis`, near its ball.
     """
 
     x: Array

@@ -14,7 +14,7 @@ from admjax._precision import promoting
 from admjax._pytree import pytree, static
 from admjax.problem import spectral
 from admjax.problem.functions import Step
-from admjax.problem.regularizer import Parts, Regularizer
+from admjax.problem.regularizer import Cone, Parts, Regularizer
 
 # Low rank is sought in a subspace of this share of the short side. A search that fails at its
 # first pass then adds about a tenth to the full decomposition.
@@ -68,6 +68,9 @@ class Nuclear(Regularizer):
 
     def dual_norm(self, z: Array) -> Array:
         return jnp.linalg.eigvalsh(_hermitian(z))[-1] if self.psd else jnp.linalg.svdvals(z)[0]
+
+    def known_domain(self) -> Regularizer:
+        return self if self.psd else Cone(False)
 
     def dual_radius(self) -> float:
         return jnp.inf  # No entry is free, and none has a bound of its own.

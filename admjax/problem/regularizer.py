@@ -1,5 +1,6 @@
 """The interface of a regularizer, and the constraints that any of them may carry."""
 
+import functools
 from typing import Any, NamedTuple
 
 import jax.numpy as jnp
@@ -7,7 +8,7 @@ import numpy as np
 from jax import Array
 
 from admjax._inputs import as_inexact
-from admjax._numerics import inner, restrict
+from admjax._numerics import epsilon, inner, magnitude, ratio, restrict
 from admjax._pytree import pytree, static
 from admjax.operators import Identity, Operator
 from admjax.problem.functions import Convex, Step
@@ -47,7 +48,8 @@ class Parts(NamedTuple):
 class Regularizer(Convex):
     """Subclass this as a pytree, with `value` and `prox`, to minimise a function of your own.
 
-    It must be convex, zero at zero and nowhere negative.
+    It must be convex, zero at zero and nowhere negative. `R + S` is a regularizer too, and so is
+    `c * R` for a positive c.
 
     >>> import dataclasses
     >>> @jax.tree_util.register_dataclass
@@ -69,6 +71,26 @@ class Regularizer(Convex):
     restrictable: bool = False
     #: False if it is known only by its prox. A solve then seeks a fixed point, and has no gap.
     has_value: bool = True
+    #: Whether it is zero wherever its constraint holds.
+    is_indicator: bool = False
+
+    __array_ufunc__ = None  # NumPy then leaves `scalar * R` to this class.
+
+    def __add__(self, other: Any) -> "Regularizer":
+        return added(self, other) if isinstance(other, Regularizer) else NotImplemented
+
+    def __radd__(self, other: Any) -> "Regularizer":
+        """Python's `sum` begins at 0."""
+        return self if isinstance(other, int) and other == 0 else NotImplemented
+
+    def __mul__(self, factor: Any) -> "Regularizer":
+        return multiplied(self, factor)
+
+    def __rmul__(self, factor: Any) -> "Regularizer":
+        return multiplied(self, factor)
+
+    def __truediv__(self, divisor: Any) -> "Regularizer":
+        return multiplied(self, 1 / divisor)
 
     def dual_norm(self, z: Array) -> Array | None:
         """For a norm: the dual norm of z, over the directions in which it is finite.
@@ -102,6 +124,25 @@ class Regularizer(Convex):
         """
         return None
 
+    @property
+    def bounds_entries(self) -> bool:
+        """Whether it has a `dual_radius` that bounds each entry of z by itself."""
+        radius = self.dual_radius()
+        return radius is not None and radius is not jnp.inf
+
+    def nearest_subgradient(self, x: Array, z: Array) -> Array:
+        """For one that does: the subgradient at x that is nearest to z."""
+        far = ratio(jnp.max(magnitude(z)) + 1, epsilon(x) * jnp.max(magnitude(x)))
+        return self.prox_dual(z + far * x, 1.0)
+
+    def envelope(self, x: Array, z: Array) -> Array:
+        """A function that moves with the parameters as the optimum does, at its x and its z."""
+        return self.value(x)
+
+    def known_domain(self) -> "Regularizer":
+        """Its constraint on x, as an indicator. If that is not known, itself."""
+        return self
+
     def dual_norms(self, z: Array) -> Array:
         """For each entry, the `dual_norm` of its own group. They broadcast to the shape of z."""
         raise NotImplementedError
@@ -115,6 +156,18 @@ class Regularizer(Convex):
         return None
 
 
+@functools.singledispatch
+def added(left: Any, right: Any) -> Regularizer:
+    """`left + right`. The sum is a subclass, which registers from its own file."""
+    raise NotImplementedError
+
+
+@functools.singledispatch
+def multiplied(function: Any, factor: Any) -> Regularizer:
+    """`factor * function`, likewise."""
+    raise NotImplementedError
+
+
 @pytree
 class Cone(Regularizer):
     """Zero, on all x or on x ≥ 0: what is left for x itself when a norm is taken of W @ x."""
@@ -122,6 +175,7 @@ class Cone(Regularizer):
     nonneg: bool = static()
 
     separable = True
+    is_indicator = True
 
     def value(self, x: Array) -> Array:
         return jnp.zeros((), x.real.dtype)
@@ -152,7 +206,7 @@ class RealPart(Regularizer):
         return restrict(self.function.prox(x.real, step), x)
 
     def prox_dual(self, z: Array, step: Step) -> Array:
-        return self.function.prox_dual(z.real, step) + 1j * z.imag
+        return z - z.real + self.function.prox_dual(z.real, step)
 
     def dual_norm(self, z: Array) -> Array | None:
         return self.function.dual_norm(z.real)
@@ -169,6 +223,15 @@ class RealPart(Regularizer):
     def share_steps(self, values: Array) -> Array | None:
         return self.function.share_steps(values)
 
+    def nearest_subgradient(self, x: Array, z: Array) -> Array:
+        return z - z.real + self.function.nearest_subgradient(x.real, z.real)
+
+    def envelope(self, x: Array, z: Array) -> Array:
+        return self.function.envelope(x.real, z.real)
+
+    def known_domain(self) -> Regularizer:
+        return self.function.known_domain()
+
     def dual_norms(self, z: Array) -> Array:
         return self.function.dual_norms(z.real)
 
@@ -182,6 +245,10 @@ class RealPart(Regularizer):
     @property
     def has_value(self) -> bool:  # type: ignore[override]
         return self.function.has_value
+
+    @property
+    def is_indicator(self) -> bool:  # type: ignore[override]
+        return self.function.is_indicator
 
     @property
     def restrictable(self) -> bool:  # type: ignore[override]
@@ -214,14 +281,14 @@ def some_weights(weights: Array | None, index: Array) -> Array | None:
     return weights if weights is None or len(weights) == 1 else weights[index]
 
 
-def fit_weights(weights: Any, shape: tuple[int, ...], what: str) -> Any:
+def fit_weights(weights: Any, shape: tuple[int, ...], what: str, name: str = "weights") -> Any:
     """Check that `weights` broadcasts to `shape`, and give it as many axes."""
     if weights is None:
         return None
     padded = (1,) * (len(shape) - weights.ndim) + weights.shape
     if weights.ndim > len(shape) or not np.all((np.array(padded) == 1) | np.equal(padded, shape)):
         raise ValueError(
-            f"`weights` has shape {weights.shape}, but {what} have shape {shape}. Pass one weight "
-            "for each, and use jax.vmap for a batch of weights."
+            f"`{name}` has shape {weights.shape}, but {what} have shape {shape}. Pass one value "
+            "for each, and use jax.vmap for a batch of them."
         )
     return weights.reshape(padded)

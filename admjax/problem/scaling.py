@@ -10,10 +10,11 @@ from admjax._control import stage, when
 from admjax._numerics import epsilon, ratio
 from admjax._precision import like
 from admjax._pytree import is_concrete, pytree, replace, static
-from admjax.operators import Diagonal, Operator, svd
-from admjax.operators.base import RowSpectrum
+from admjax.operators import DCT, Diagonal, Operator, svd
+from admjax.operators.base import ColumnSpectrum, RowSpectrum
 from admjax.operators.dense import Dense
 from admjax.operators.norm import estimate_norm
+from admjax.operators.preconditioner import fit_bound
 from admjax.operators.unitary import Flatten
 
 # An operator this small is cheap to copy, even if it is matrix-free: 4 MiB in 64-bit.
@@ -27,6 +28,7 @@ class Scaling:
     """The method solves for x / columns, with the operator diag(rows) · A · diag(columns).
 
     `spectrum` and `norm` are that operator's, and `calls` is the uses of A that all this took.
+    Without a spectrum, `fitted` may bound its A*A more closely than `norm` does.
     `unrolled` says that the steps are differentiated, and need an exact derivative in A.
     """
 
@@ -34,7 +36,8 @@ class Scaling:
     columns: Array | None = None
     spectrum: RowSpectrum | None = None
     norm: Array | None = None
-    transform_norm: Array | None = None
+    fitted: ColumnSpectrum | None = None
+    transform_norms: tuple[Array, ...] = ()
     calls: int = static(default=0)
     unrolled: bool = static(default=False)
 
@@ -86,9 +89,12 @@ def survey(problem: Any, factorize: bool) -> Scaling:
 
 @stage(1, 2)
 def _survey(problem: Any, factorize: bool, quick: bool) -> tuple[Scaling, Array | None]:
-    A, W, b = problem.A, problem.transform, problem.b
+    A, b = problem.A, problem.b
     stored, enough = factorize and A.stored and (A.factorized or svd.affordable(*A.shape)), None
-    if not stored and (factorize or A.row_gain() is not None) and (known := A.row_spectrum()):
+    # Beside a transform, a spectrum does not make the step exact, and uneven rows are best scaled.
+    rescaled = problem.transform is not None and A.squared() is not None
+    exact = not stored and ((factorize and not rescaled) or A.row_gain() is not None)
+    if exact and (known := A.row_spectrum()):
         scaling = from_spectrum(known, b)
     elif stored or (factorize and is_small(A)):
         quick &= A.shape[0] <= A.shape[1] and not A.factorized
@@ -96,10 +102,24 @@ def _survey(problem: Any, factorize: bool, quick: bool) -> tuple[Scaling, Array 
         enough = svd.resolved(scaling.spectrum.values) if quick and scaling.spectrum else None
     else:
         scaling = Scaling() if (squared := A.squared()) is None else _equilibrate(problem, squared)
-        norm, calls = estimate_norm(scaling.scale(A), b.dtype)
-        scaling = replace(scaling, norm=norm, calls=calls)
-    transform_norm = None if W is None else estimate_norm(W, b.dtype)[0]
-    return replace(scaling, transform_norm=transform_norm), enough
+        scaling = _with_bound(problem, scaling)
+    norms = tuple(estimate_norm(W, b.dtype)[0] for W, _ in problem.analyses())
+    return replace(scaling, transform_norms=norms), enough
+
+
+def _with_bound(problem: Any, scaling: Scaling) -> Scaling:
+    """Bound A*A: by a filter where that is likely to be close, or is applied anyway."""
+    A, dtype = scaling.scale(problem.A), problem.b.dtype
+    spectra = (W.column_spectrum() for W, _ in problem.analyses())
+    filtered = any(spectrum is not None and spectrum.cosine for spectrum in spectra)
+    if problem.A.column_spectrum() is not None or not (filtered or A.nearly_shift_invariant):
+        norm, calls = estimate_norm(A, dtype)
+        return replace(scaling, norm=norm, calls=calls)
+    W = problem.basis
+    T = DCT(A.in_shape) if W is None else DCT(W.in_shape) @ W.H
+    values, calls = fit_bound(A, T, dtype)
+    fitted = ColumnSpectrum(T, values, cosine=W is None)
+    return replace(scaling, norm=jnp.sqrt(jnp.max(values)), fitted=fitted, calls=calls)
 
 
 def from_spectrum(spectrum: RowSpectrum, b: Array) -> Scaling:
@@ -140,7 +160,7 @@ def _equilibrate(problem: Any, squared: Operator) -> Scaling:
     share, real = jax.lax.stop_gradient(problem.regularizer).share_steps, problem.b.real.dtype
     row_scale, column_scale = jnp.ones(A.out_shape, real), jnp.ones(A.in_shape, real)
     # A row at the level of rounding must not become a constraint. So short a column is just units.
-    rows, eps = problem.fidelity.separable, epsilon(problem.b)
+    rows, eps = problem.fidelity.separable or problem.transform is not None, epsilon(problem.b)
     columns = problem.transform is None and share(column_scale) is not None
     for _ in range(PASSES if rows and columns else 1):
         if columns:

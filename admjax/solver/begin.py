@@ -8,6 +8,7 @@ from admjax._pytree import replace, select
 from admjax.methods import base
 from admjax.methods.base import Method
 from admjax.problem import equilibrium, free
+from admjax.problem.box import Box
 from admjax.problem.model import Problem, Start, not_finite, out_of_range
 from admjax.solver import iterate
 from admjax.solver.run import ITERATE, RUNNING, VERIFY, Findings, Run, Stopping
@@ -70,12 +71,14 @@ def begin(
     gain = own if gain is None else gain
     invalid = jnp.any(jnp.array(list(faults(problem, method, stopping, start, gain).values())))
     x, v = problem.zero(), None if W is None else problem.zero(W.out_shape)
+    bounded = isinstance(problem.regularizer.known_domain(), Box)
+    x = problem.admit(x) if bounded else x
     best, size = Start(x, y, v), norm(rest.b)
     plausible = (gain == 0) | (size <= jnp.finfo(b.dtype).eps ** 0.5 * norm(b))
     warm = start is not None and start.y is not None and stopping.rule == "gap"
     # Only a repair tells whether W*v can balance z. It often can if z is small.
     pull = problem.regularizer.dual_norm(z) if W is None else jnp.max(jnp.abs(z))
-    inside = True if pull is None else pull <= 1 + stopping.tol**0.5
+    inside = not bounded if pull is None else pull <= 1 + stopping.tol**0.5
     if not warm or (W is None and pull is not None):
         plausible |= inside & jnp.isinf(problem.fidelity.radius())
     # Zero may be a fixed point of a denoiser, yet not the one that the start leads to.
@@ -89,6 +92,7 @@ def begin(
     status = jnp.where(invalid, int(Status.INVALID_INPUT), RUNNING)
     times = count, calls, iterate.next_pause(count), iterate.patience(problem, method, stopping)
     objective, reach = problem.fidelity.value(rest.b), ratio(size, gain)
+    objective = jnp.where(jnp.any(x != 0), jnp.inf, objective) if bounded else objective
     if not problem.regularizer.has_value:
         objective, reach = jnp.inf + objective, equilibrium.typical_size(problem)
     goal = FIRST_GOAL * stopping.tol

@@ -37,7 +37,7 @@ from admjax.solver.run import (
 def prepare(problem: Problem, method: Method) -> Problem:
     """Do the set-up that the members share. It needs no more of b than its dtype."""
     problem = problem.prepared()
-    if type(method).prepare is Method.prepare and problem.transform is None:
+    if type(method).prepare is Method.prepare:
         return problem
     shared = replace(problem, b=np.zeros(problem.A.out_shape, problem.b.dtype))
     staged = getattr(method, "staged", False)

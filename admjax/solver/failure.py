@@ -24,9 +24,12 @@ def harmless(failed: Array, member: T) -> T:
 
 
 def shared(problem: Problem) -> Problem:
-    """What the members of a batch share, which has no derivative unless it is finite."""
+    """What the members of a batch share, which has no derivative unless it is valid."""
     common = replace(problem, b=None, fidelity=None)
-    return select(is_finite(common), common, jax.lax.stop_gradient(common))
+    # A bound may be infinite.
+    wrong = [jnp.isnan(leaf).any() for leaf in inexact_leaves(problem.regularizer)]
+    wrong += [~is_finite(replace(common, regularizer=None)), *problem.regularizer.faults().values()]
+    return select(~jnp.any(jnp.array(wrong)), common, jax.lax.stop_gradient(common))
 
 
 def inputs(problem: Problem) -> Array:

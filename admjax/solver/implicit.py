@@ -1,5 +1,7 @@
 """The tangents of a solution's fields, for one problem or a batch."""
 
+from typing import Any
+
 import jax
 from jax import Array
 
@@ -53,9 +55,11 @@ def tangents(
 
 def _lagrangian(solved: Problem, moved: Problem, solution: Solution) -> Array:
     """The optimum moves as this does, at the x and y of `solved`. That needs no linear solve."""
-    x, y, v = solution.x.astype(solved.b.dtype), solution.y, solution.v
+    x, y = solution.x.astype(solved.b.dtype), solution.y
+    v: Any = solution.v
     x = x if solved.basis is None else solved.basis.apply(x)
-    total = moved.regularizer.value(x) + inner(y, moved.b - moved.A.apply(x))
+    z = solved.A.adjoint(y) - (0 if solved.transform is None else solved.transform.adjoint(v))
+    total = moved.regularizer.envelope(x, z) + inner(y, moved.b - moved.A.apply(x))
     total += moved.fidelity.charge(solved.b - solved.A.apply(x), y)
     if solved.transform is None or moved.transform is None or moved.analysis is None:
         return total

@@ -13,7 +13,8 @@ from admjax.methods import base
 from admjax.methods.base import BLOCK, Method
 from admjax.methods.finish import newton
 from admjax.methods.paper import stopping as paper_rules
-from admjax.problem.certificate import Certificate, at_hand, certify
+from admjax.problem.certificate import Certificate, certify
+from admjax.problem.evidence import at_hand
 from admjax.problem.infeasibility import proves_infeasible
 from admjax.problem.model import Point, Problem, Start
 from admjax.solver import progress
@@ -71,17 +72,27 @@ def advance(problem: Problem, method: Method, stopping: Stopping, run: Run, step
 
     taken, point = taken.astype(jnp.int32), method.point(problem, state)
     calls = taken * (costs.step + costs.residual * (rule == "residual")) + costs.point
-    run = _watch(problem, stopping, run, point, taken, calls, None if rule == "gap" else met)
+    estimate = certify(problem, at_hand(problem, point), run.reach)
+    run = _watch(
+        problem, stopping, run, point, estimate, taken, calls, None if rule == "gap" else met
+    )
+    state = base.steer(method, problem, state, estimate.sides)
     if rule != "gap":
         run = run.update(best=paper_rules.last_iterate(method, problem, state, point))
     return run.update(state=method.adapt(problem, state, moves))
 
 
 def _watch(
-    problem: Problem, stopping: Stopping, run: Run, point: Point, steps: Any, calls: Any, met: Any
+    problem: Problem,
+    stopping: Stopping,
+    run: Run,
+    point: Point,
+    estimate: Certificate,
+    steps: Any,
+    calls: Any,
+    met: Any,
 ) -> Run:
     """Keep `point` if it is the best yet, and call for verification if there is cause."""
-    estimate = certify(problem, at_hand(problem, point), run.reach)
     objective, iterations = estimate.objective, run.iterations + steps
     error = focused(estimate)
 
@@ -134,7 +145,8 @@ def finish(problem: Problem, method: Method, stopping: Stopping, run: Run) -> Ru
 
     def step(carry: tuple[newton.State, Run, Array]) -> tuple[newton.State, Run, Array]:
         state, point = newton.step(problem, system, carry[0])
-        run = _watch(problem, stopping, carry[1], point, 1, 3, None)
+        estimate = certify(problem, at_hand(problem, point), carry[1].reach)
+        run = _watch(problem, stopping, carry[1], point, estimate, 1, 3, None)
         return state, run, proves_infeasible(problem, run.ray, run.best.x, run.reach, stopping.tol)
 
     def going(carry: tuple[newton.State, Run, Array]) -> Array:

@@ -44,7 +44,7 @@ def settled(problem: Problem, solved: Solved, effort: backward.Effort) -> Start:
         problem = replace(problem, b=problem.b - problem.A.apply(solved.offset))
     method = in_precision(Accelerated(), problem.b.real.dtype)
     state = resume(problem, solved.best, solved.penalties)
-    if sum(a.size for a in jax.tree.leaves(method.position(state))) > backward.SMALL:
+    if sum(a.size for a in jax.tree.leaves(state.inner.u)) > backward.SMALL:
         return solved.best
     aim = jnp.maximum(AIM * effort.tol, QUIET * epsilon(effort.tol))
     limit = jnp.where(solved.solution.status == int(Status.CONVERGED), effort.patience, 0)

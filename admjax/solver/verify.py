@@ -7,14 +7,16 @@ import jax.numpy as jnp
 from jax import Array
 
 from admjax._control import when
-from admjax._numerics import epsilon, nan_where
+from admjax._numerics import epsilon, nan_where, norm, ratio
 from admjax._pytree import replace, select
 from admjax.methods.base import Method
 from admjax.methods.finish import newton
 from admjax.problem import free
-from admjax.problem.certificate import Certificate, certify, measure
+from admjax.problem.certificate import Certificate, certify, objective_at
+from admjax.problem.evidence import measure
 from admjax.problem.infeasibility import proves_infeasible
 from admjax.problem.model import Problem
+from admjax.problem.repair import repair
 from admjax.solver import iterate
 from admjax.solver.run import (
     COUNTS,
@@ -33,6 +35,8 @@ from admjax.solver.solution import Status
 LEEWAY_GROWTH = 4
 # A repair of y is tried if it might narrow the gap by this factor.
 SURPRISE = 10
+# Beside a transform, a dual infeasibility whose price is this share of `tol` is not worth removing.
+NEGLIGIBLE = 0.03
 
 
 def verify(problem: Problem, method: Method, stopping: Stopping, run: Run, repairs: bool) -> Run:
@@ -44,14 +48,16 @@ def verify(problem: Problem, method: Method, stopping: Stopping, run: Run, repai
     pair = run.best if run.offset is None else replace(run.best, x=run.best.x + run.offset)
     at, noise = measure(problem, pair)
     calls, again = run.calls + 4, run.stage == REPAIR
-    if repairs and free.can_repair(problem):
+    if repairs and problem.regularizer.bounds_entries:
+        size = jnp.maximum(norm(at.x), run.reach)
+        negligible = ratio(NEGLIGIBLE * stopping.tol * objective_at(problem, at), size)
 
-        def repair(before: tuple[Any, Any, Array]) -> tuple[Any, Any, Array]:
+        def repaired(before: tuple[Any, Any, Array]) -> tuple[Any, Any, Array]:
             allowed = jnp.where(again, stopping.tol, jnp.inf)
-            at, noise, more = free.repair(problem, *before[:2], allowed)
+            at, noise, more = repair(problem, *before[:2], allowed, negligible)
             return at, noise, before[2] + more
 
-        at, noise, calls = when(again | free.has_free(problem), repair, (at, noise, calls))
+        at, noise, calls = when(again | free.has_free(problem), repaired, (at, noise, calls))
     certificate = certify(problem, at, run.reach, noise)
 
     duals = jax.tree.map(lambda dual: dual * (1 / certificate.scale), (at.y, at.v))
@@ -73,7 +79,7 @@ def verify(problem: Problem, method: Method, stopping: Stopping, run: Run, repai
     # Rounding is to blame if it is much of the gap, or if the estimate saw nothing of the gap.
     unforeseen = (run.error < run.goal) & (gap > SURPRISE * stopping.tol)
     retry = refused & ~again & ((SURPRISE * certificate.rounding > gap) | unforeseen)
-    retry &= free.can_repair(problem) and problem.transform is None
+    retry &= problem.regularizer.bounds_entries and problem.transform is None
     kept = run.update(stage=jnp.where(invalid, DONE, REPAIR))
     scalars = {
         n: jnp.where(retry | invalid, getattr(kept, n), getattr(judged, n))

@@ -16,6 +16,7 @@ from admjax.methods.accelerated.anderson import extrapolate, squared_norm
 from admjax.methods.accelerated.penalty import NOISE
 from admjax.methods.base import Costs, Method
 from admjax.methods.paper import stopping
+from admjax.problem.fenchel import Sides
 from admjax.problem.model import Point, Problem, Start
 from admjax.problem.scaling import survey
 
@@ -25,13 +26,17 @@ RELAXATION = 1.7
 SPACING = 1.2
 # A step of so few roundings is noise. It is not extrapolated, and calls for a new penalty at once.
 QUIET = 10
+# With a transform and this many unknowns, edges never stop coming and going, and jumps save no
+# steps. Logging the moves for them would take as long as the steps do.
+PICTURE = 2**15
 
 
 @pytree
 class State:
     """`inner` is the state of the splitting. The rest is for adapting it, once a block.
 
-    `fallback` is u before the last jump, to return to if the residual rises above that before.
+    `fallback` is u before the last jump, to return to if the residual rises above that before. It
+    is None if there are no jumps.
     `schedule` is that residual, the count of blocks, and the count at which to rebalance next.
     `tuned` is the penalties before rounding began to steer them, at which a derivative is taken.
     """
@@ -91,6 +96,8 @@ class Accelerated(Method):
         splitting, u = splitting_of(problem), state.inner.u
         to_beat, blocks, due_at = (state.schedule[i] for i in range(3))
         weights = splitting.weights(state.inner)
+        if moves is None:
+            return _without_jumps(problem, state)
         jump, promising, long, residual, _ = extrapolate(moves, weights)
         size = squared_norm(u, weights)
         failed = residual > to_beat
@@ -109,8 +116,11 @@ class Accelerated(Method):
         tuned = jnp.where(clear, splitting.penalties(moved), state.tuned)
         return State(moved, u, jnp.stack([to_beat, blocks + 1, due_at]), tuned)
 
+    def steer(self, problem: Problem, state: State, sides: Sides) -> State:
+        return replace(state, inner=primal_dual.steer(problem, state.inner, sides))
+
     def position(self, state: State) -> Any:
-        return state.inner.u
+        return None if state.fallback is None else state.inner.u
 
     def point(self, problem: Problem, state: State) -> Point:
         return splitting_of(problem).point(problem, state.inner)
@@ -130,6 +140,13 @@ class Accelerated(Method):
     def faults(self, problem: Problem) -> dict[str, Array]:
         inside = (self.relaxation > 0) & (self.relaxation < 2)
         return {"`relaxation` must lie between 0 and 2. Leave it out.": ~jnp.all(inside)}
+
+
+def _without_jumps(problem: Problem, state: State) -> State:
+    to_beat, blocks, due_at = (state.schedule[i] for i in range(3))
+    moved = _rebalanced(problem, state.inner, due := blocks >= due_at)
+    schedule = jnp.stack([to_beat, blocks + 1, jnp.where(due, SPACING * blocks, due_at)])
+    return State(moved, None, schedule, splitting_of(problem).penalties(moved))
 
 
 def _rebalanced(problem: Problem, inner: Any, due: Array) -> Any:
@@ -153,7 +170,10 @@ def resume(problem: Problem, answer: Start, tuned: Array | None) -> State:
 
 def _begun(problem: Problem, state: Any) -> State:
     schedule = jnp.array([jnp.inf, 1, 0], problem.b.real.dtype)
-    return State(state, state.u, schedule, splitting_of(problem).penalties(state))
+    jumps = problem.transform is None or problem.A.shape[1] < PICTURE
+    return State(
+        state, state.u if jumps else None, schedule, splitting_of(problem).penalties(state)
+    )
 
 
 def splitting_of(problem: Problem) -> ModuleType:

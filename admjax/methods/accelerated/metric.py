@@ -3,20 +3,29 @@
 A bound that equals K*K makes that term's step exact. A multiple of the identity linearises it.
 """
 
+from collections.abc import Callable
+
+import jax
 import jax.numpy as jnp
 from jax import Array
 
-from admjax._numerics import epsilon, inner, real_product, restrict, root
+from admjax._numerics import abs2, epsilon, inner, restrict, root
 from admjax._precision import like
-from admjax._pytree import pytree, static
+from admjax._pytree import pytree, replace, static
 from admjax.operators import Operator
 from admjax.operators.base import ColumnSpectrum
 from admjax.operators.differentiable import solve_damped
 from admjax.operators.fourier import DFT, FFT_AXES, HalfDFT, first_half, varying_axes
+from admjax.operators.stack import shared_basis
 from admjax.problem.model import Problem
 
 # M keeps its smallest eigenvalue this many roundings above its largest, so that it can be inverted.
 CLEARANCE = 100
+# Up to this condition number of M, a step without the transforms gains half as much for a quarter
+# of the time. Denoising a photograph mostly stays below it.
+CONDITION = 64
+
+Thunk = Callable[[], Array]
 
 
 @pytree
@@ -25,7 +34,8 @@ class Metric:
 
     With `rows`, the first bound is rows* · rows instead, and its entry is diag(rows · rows*), of
     which `top` is the largest.
-    `fourier` says that the basis is the DFT, or its first half if x is real.
+    `fourier` says that the basis is the DFT, or its first half if x is real. `definite` says that
+    the first bound is a scalar and exact, and `framed` that its term is held in the basis.
     """
 
     bounds: list[Array]
@@ -33,6 +43,8 @@ class Metric:
     rows: Operator | None = None
     top: Array | None = None
     fourier: bool = static(default=False)
+    definite: bool = static(default=False)
+    framed: bool = static(default=False)
 
     @property
     def is_scalar(self) -> bool:
@@ -46,53 +58,74 @@ class Metric:
 
     def total(self, rho: Array) -> Array:
         """The eigenvalues of M, without `rows`."""
-        first = int(self.rows is not None)
         parts = [rho[i] * bound for i, bound in enumerate(self.bounds)]
-        largest = sum(rho[i] * jnp.max(bound) for i, bound in enumerate(self.bounds))
-        return jnp.maximum(sum(parts[first:]), CLEARANCE * epsilon(rho) * largest)
+        # A term that is held in the basis spreads no rounding from one eigenvalue to another.
+        largest = jnp.sum((rho * self.sizes())[int(self.framed) :])
+        return jnp.maximum(
+            sum(parts[int(self.rows is not None) :]), CLEARANCE * epsilon(rho) * largest
+        )
 
     def solve(self, rho: Array, force: Array) -> Array:
         """Return M⁻¹·force."""
-        total = self.total(rho)
-        if self.basis is not None:
+
+        def exactly() -> Array:
+            assert self.basis is not None
+            total = self.total(rho)
             return restrict(self.basis.adjoint(self.basis.apply(force) * (1 / total)), force)
+
+        if self.basis is not None:
+            return self._either(rho, lambda: force * (1 / jnp.sum(rho * self.sizes())), exactly)
+        total = self.total(rho)
         if self.rows is not None:  # Woodbury's identity.
             seen = solve_damped(self.rows, self.bounds[0], total / rho[0], self.rows.apply(force))
             force -= restrict(self.rows.adjoint(seen), force)
         return force / total
 
-    def lengths(self, x: Array) -> Array:
+    def lengths(self, rho: Array, x: Array) -> Array:
         """Return √(x* Bᵢ x) for each term."""
+
+        def exactly() -> Array:
+            assert self.basis is not None
+            energy = abs2(self.basis.apply(x))
+            return jnp.stack([jnp.sum(bound * energy) for bound in self.bounds])
+
         if self.basis is not None:
-            coefficients = self.basis.apply(x)
-            energy = real_product(coefficients, coefficients)
-            return root(jnp.stack([jnp.sum(bound * energy) for bound in self.bounds]))
+            return root(self._either(rho, lambda: self.sizes() * inner(x, x), exactly))
         squares = [jnp.max(bound) * inner(x, x) for bound in self.bounds]
         if self.rows is not None:
             image = self.rows.apply(x)
             squares[0] = inner(image, image)
         return root(jnp.stack(squares))
 
+    def _either(self, rho: Array, linearised: Thunk, exactly: Thunk) -> Array:
+        """Spare the transforms while M is well conditioned: then its top eigenvalue will do."""
+        if not self.definite:
+            return exactly()
+        shares = rho * self.sizes()
+        return jax.lax.cond(jnp.sum(shares) < CONDITION * shares[0], linearised, exactly)
+
 
 def choose_metric(problem: Problem) -> Metric:
     """Make exact as many terms as one transform diagonalises, and linearise the rest."""
-    scaling, W, b = problem.scaling, problem.transform, problem.b
-    norms = [norm for norm in (scaling.norm, scaling.transform_norm) if norm is not None]
+    scaling, b, (A, *Ws) = problem.scaling, problem.b, [K for K, _ in problem.terms()]
+    norms = [norm for norm in (scaling.norm, *scaling.transform_norms) if norm is not None]
     bounds = [jnp.where(norm > 0, norm**2, 1) for norm in norms]
-    of_A = _varying(problem.terms()[0][0].column_spectrum())
-    of_W = None if W is None else _varying(W.column_spectrum())
-    circular = None if W is None else W.circular_values()
-    if of_W is not None and of_W.fourier:
-        circular = of_W.values
+    spectra = [scaling.fitted or A.column_spectrum(), *(W.column_spectrum() for W in Ws)]
+    if spectra[0] is not None and spectra[0].fourier:
+        for i, W in enumerate(Ws, 1):
+            if (circular := W.circular_values()) is not None:
+                spectra[i] = replace(spectra[0], values=circular)
 
-    if of_A is not None and of_A.fourier and circular is not None:
-        return _diagonal([of_A.values, circular], of_A, b)
-    if of_W is not None:
-        return _diagonal([bounds[0], of_W.values], of_W, b)
-    if of_A is not None:
-        return _diagonal([of_A.values, *bounds[1:]], of_A, b)
-    if (spectrum := scaling.spectrum) is not None and spectrum.values.ndim:
-        return Metric([spectrum.values, *bounds[1:]], rows=spectrum.rotated, top=bounds[0])
+    # Where they differ, the basis is one that suits a transform.
+    order = [*range(1, len(spectra)), 0]
+    varying = {i: s for i in order if (s := spectra[i]) is not None and s.values.ndim}
+    if varying:
+        shared, fits = shared_basis(list(varying.values()))
+        for (i, spectrum), fit in zip(varying.items(), fits, strict=True):
+            bounds[i] = spectrum.values if fit else bounds[i]
+        return replace(_diagonal(bounds, shared, b), definite=A.column_gain() is not None)
+    if (rows := scaling.spectrum) is not None and rows.values.ndim:
+        return Metric([rows.values, *bounds[1:]], rows=rows.rotated, top=bounds[0])
     return Metric(bounds)
 
 
@@ -105,7 +138,3 @@ def _diagonal(bounds: list[Array], spectrum: ColumnSpectrum, b: Array) -> Metric
         if not jnp.iscomplexobj(b) and len(axes) <= FFT_AXES:
             basis, bounds = HalfDFT(basis.in_shape, axes), [first_half(a, axes) for a in bounds]
     return Metric(bounds, basis, fourier=spectrum.fourier)
-
-
-def _varying(spectrum: ColumnSpectrum | None) -> ColumnSpectrum | None:
-    return spectrum if spectrum is not None and spectrum.values.ndim else None

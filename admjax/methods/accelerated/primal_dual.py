@@ -3,19 +3,19 @@
 With an exact `metric` this is the classical method. With a scalar one it is PADM, or PDHG.
 """
 
-from typing import NamedTuple
+import functools
 
 import jax
 import jax.numpy as jnp
 from jax import Array
 
-from admjax._numerics import epsilon, inner, norm, ratio
+from admjax._numerics import epsilon, inner, norm, ratio, root
 from admjax._pytree import pytree, replace
-from admjax.methods.accelerated.metric import Metric, choose_metric
-from admjax.methods.accelerated.penalty import blurred, rebalanced, typical_threshold
+from admjax.methods.accelerated.penalty import MAX_FACTOR, blurred, rebalanced, typical_threshold
+from admjax.methods.accelerated.terms import Split, plain_split, split_of
 from admjax.methods.base import Costs
-from admjax.operators import Diagonal, Identity, Operator
-from admjax.problem.functions import Convex, Misfit
+from admjax.problem.fenchel import Sides
+from admjax.problem.functions import Convex
 from admjax.problem.model import Point, Problem, Start
 from admjax.problem.scaling import over, times
 
@@ -38,7 +38,7 @@ class State:
     """`u` is x and the λᵢ, and `answer` is the same before relaxation, inside all domains.
 
     `anchor` is `answer` at the last rebalancing, and `stiffness` is M's size along the last move.
-    `force` is about A*y, where the step is linearised.
+    `force` is about A*y, where the step is linearised. `steered` is what `steer` proposes, or 0.
     """
 
     u: list[Array]
@@ -48,70 +48,43 @@ class State:
     first_rho: Array
     stiffness: Array
     force: Array | None
-
-
-class Split(NamedTuple):
-    """The terms and their metric. `apart` says that h is the last of the terms.
-
-    With a `frame`, x and λ₀ are held as their coefficients in it, and the terms act on those.
-    """
-
-    terms: list[tuple[Operator, Convex]]
-    metric: Metric
-    apart: bool
-    frame: Operator | None = None
-
-
-def _plain_split(problem: Problem) -> Split:
-    """h has a simple prox only in a scalar metric. In any other, it is one more term."""
-    terms, metric = problem.terms(), choose_metric(problem)
-    if metric.is_scalar or problem.unconstrained:
-        return Split(terms, metric, False)
-    one = jnp.ones((), problem.b.real.dtype)
-    terms.append((Identity(problem.A.in_shape), problem.direct()))
-    return Split(terms, replace(metric, bounds=[*metric.bounds, one]), True)
-
-
-def _split(problem: Problem) -> Split:
-    """Iterate in Fourier space where A and M are diagonal there: two FFTs a step, and not six."""
-    terms, metric, apart, _ = split = _plain_split(problem)
-    response, T, fidelity = terms[0][0].frequency_response(), metric.basis, problem.fidelity
-    if response is None or not (fidelity.isotropic and metric.fourier):
-        return split
-    assert T is not None
-    # With its whole spectrum kept, a real x would be free to become complex.
-    if not (T.real_input or jnp.iscomplexobj(problem.b)):
-        return split
-    response = jnp.broadcast_to(response, T.in_shape)[tuple(map(slice, T.out_shape))]
-    first = Diagonal(response), Misfit(fidelity, T.apply(problem.b))
-    terms = [first, *((K @ T.H, f) for K, f in terms[1:])]
-    return Split(terms, replace(metric, basis=Identity(T.out_shape)), apart, T)
+    steered: Array
 
 
 def init(problem: Problem, start: Start | None) -> State:
     """Begin at the best multiple of A*b, or at `start`."""
-    (terms, metric, _, _), x = _plain_split(problem), problem.back_projection()
-
-    # Every term starts with an equal share of M, of the size that suits the regularizer.
-    sizes = metric.sizes()
-    if problem.transform is None:
-        share = 1 / _mean_threshold(problem.direct(), x)
-    else:
-        share = sizes[1] / typical_threshold(terms[1][1], problem.transform.apply(x))
+    x = problem.back_projection()
+    shares = _first_shares(problem, x)
     return _begun(
-        problem, x if start is None else over(start.x, problem.scaling.columns), start, share
+        problem, x if start is None else over(start.x, problem.scaling.columns), start, shares
     )
+
+
+def _first_shares(problem: Problem, x: Array) -> Array:
+    """The share of M for each term: one that suits its threshold, or else that of the others."""
+    metric, mu = plain_split(problem).metric, problem.fidelity.dual_curvature()
+    sizes, terms = metric.sizes(), enumerate(problem.analyses(), 1)
+    own = [sizes[i] / typical_threshold(g, W.apply(x)) for i, (W, g) in terms]
+    shares = jnp.full_like(sizes, sum(own) if own else 1 / _mean_threshold(problem.direct(), x))
+    shares = shares.at[1 : 1 + len(own)].set(jnp.array(own, sizes.dtype))
+    # A blur or a projection is far weaker on average than at its peak.
+    first = shares[0] * (1 if metric.basis is None else ratio(sizes[0], jnp.mean(metric.bounds[0])))
+    # At 1/mu an exact step has the fidelity's own curvature, and more is never better.
+    capped = metric.basis is not None or problem.regularizer.is_indicator
+    if capped and mu is not None and problem.scaling.rows is None:
+        first = jnp.minimum(first, ratio(sizes[0], mu, jnp.inf))
+    return shares.at[0].set(first)
 
 
 def with_step(problem: Problem, answer: Start, step: Array) -> State:
     """The state at which `answer` is a fixed point, with this step in the prox of h."""
-    share = (1 if _plain_split(problem).apart else SAFETY) / step
+    share = (1 if plain_split(problem).apart else SAFETY) / step
     return _begun(problem, over(answer.x, problem.scaling.columns), answer, share)
 
 
 def _begun(problem: Problem, x: Array, start: Start | None, share: Array) -> State:
-    """The state at this x and the duals of `start`, in which each term has this `share` of M."""
-    terms, metric, apart, _ = _plain_split(problem)
+    """The state at this x and the duals of `start`, in which the terms have this `share` of M."""
+    terms, metric, apart, _ = plain_split(problem)
     rho = ratio(share, metric.sizes(), share)
     duals = [jnp.zeros(K.out_shape, x.dtype) for K, _ in terms]
     if start is not None and start.y is not None:
@@ -121,21 +94,30 @@ def _begun(problem: Problem, x: Array, start: Start | None, share: Array) -> Sta
             pulls = [K.adjoint(dual) for (K, _), dual in zip(terms, duals, strict=True)]
             duals[-1] = -sum(pulls[1:], pulls[0])
     u = [x, *duals]
-    if (frame := _split(problem).frame) is not None:
+    if (frame := split_of(problem).frame) is not None:
         u[:2] = frame.apply(x), frame.apply(duals[0])
     force = 0 * x if metric.is_scalar and problem.transform is None else None
-    return State(u, [x if apart else u[0], *u[1:]], u, rho, rho, share, force)
+    return State(
+        u,
+        [x if apart else u[0], *u[1:]],
+        u,
+        rho,
+        rho,
+        jnp.mean(share),
+        force,
+        0 * rho[1 : 1 + len(problem.analyses())],
+    )
 
 
 def resume(problem: Problem, answer: Start, tuned: Array | None) -> State:
     """The state at which `answer` is a fixed point, with these `penalties` or the first."""
     state = init(problem, answer)
-    rho, W, v = state.rho if tuned is None else tuned, problem.transform, answer.v
-    if W is not None and v is not None:
+    rho, vs = state.rho if tuned is None else tuned, problem.by_term(answer.v)
+    for i, ((W, _), v) in enumerate(zip(problem.analyses(), vs, strict=False), 1):
         # The solve's own penalty swings as edges come and go. Here they stay put.
-        steady = ratio(CURVATURE_SHARE * inner(v, v), jnp.abs(inner(v, W.apply(answer.x))), rho[1])
-        rho = rho.at[1].set(jnp.clip(steady, rho[1] / SWING, rho[1] * SWING))
-    sizes = jnp.stack([jnp.mean(bound) for bound in _split(problem).metric.bounds])
+        steady = ratio(CURVATURE_SHARE * inner(v, v), jnp.abs(inner(v, W.apply(answer.x))), rho[i])
+        rho = rho.at[i].set(jnp.clip(steady, rho[i] / SWING, rho[i] * SWING))
+    sizes = jnp.stack([jnp.mean(bound) for bound in split_of(problem).metric.bounds])
     return replace(state, rho=rho, stiffness=jnp.sum(rho * sizes))
 
 
@@ -154,7 +136,7 @@ def _mean_threshold(h: Convex, x: Array) -> Array:
 
 def step(problem: Problem, state: State, relaxation: Array) -> State:
     """Update each λᵢ, then x against their extrapolation, and relax."""
-    new, inside, force = _update(problem, _split(problem), state)
+    new, inside, force = _update(problem, split_of(problem), state)
     u = [a + relaxation * (b - a) for a, b in zip(state.u, new, strict=True)]
     answer = [inside, *new[1:]]
     return replace(state, u=u, answer=answer, force=None if state.force is None else force)
@@ -162,10 +144,10 @@ def step(problem: Problem, state: State, relaxation: Array) -> State:
 
 def sweep(problem: Problem, state: State) -> tuple[list[Array], Start]:
     """Return the move of an unrelaxed step, and its x, y and v. M only preconditions it."""
-    split = _split(problem)
+    split = split_of(problem)
     split = split._replace(metric=jax.lax.stop_gradient(split.metric))
     new, inside, _ = _update(problem, split, state)
-    found = point(problem, replace(state, answer=[inside, *new[1:]]))
+    found = _point(problem, replace(state, answer=[inside, *new[1:]]))
     return [b - a for a, b in zip(state.u, new, strict=True)], Start(found.x, found.y, found.v)
 
 
@@ -189,14 +171,31 @@ def _update(problem: Problem, split: Split, state: State) -> tuple[list[Array], 
 
 
 def point(problem: Problem, state: State) -> Point:
-    """Return the last step's x and duals."""
-    duals = state.answer[1:]
-    if (frame := _split(problem).frame) is not None:
-        duals[0] = frame.adjoint(duals[0])
+    """Return the last step's x, with its duals moved least towards ΣKᵢ*λᵢ = 0."""
+    if not _projects(problem):
+        return _point(problem, state)
+    (terms, metric, _, _), (x, *duals), rho = split_of(problem), state.answer, state.rho
+    pulls = (K.adjoint(dual) for (K, _), dual in zip(terms, duals, strict=True))
+    move = metric.solve(rho, functools.reduce(jnp.add, pulls))
+    duals = [duals[i] - rho[i] * K.apply(move) for i, (K, _) in enumerate(terms)]
+    return _point(problem, replace(state, answer=[x, *duals]))
+
+
+def _projects(problem: Problem) -> bool:
+    exact = problem.transform is not None and not plain_split(problem).metric.is_scalar
+    return exact and not _completes_dual(problem)
+
+
+def _point(problem: Problem, state: State) -> Point:
+    (((A, _), *_), _, apart, frame), (x, *duals) = split_of(problem), state.answer
+    if frame is not None:  # There the products cost one FFT each, and not two.
+        Ax, Aty = A.apply(frame.apply(x) if apart else x), A.adjoint(-duals[0])
+        Ax, y, Aty = map(frame.adjoint, (Ax, -duals[0], Aty))
+        return Point(_answer(problem, state), Ax, y, Aty, problem.joined(duals))
     if _completes_dual(problem):
-        (A, _), (W, _) = problem.terms()
-        duals[0] = -A.apply(W.adjoint(duals[1]))
-    return problem.point(_answer(problem, state), duals)
+        pulls = (W.adjoint(v) for (W, _), v in zip(problem.analyses(), duals[1:], strict=True))
+        duals[0] = -A.apply(functools.reduce(jnp.add, pulls))
+    return problem.point(x, duals)
 
 
 def _completes_dual(problem: Problem) -> bool:
@@ -207,7 +206,7 @@ def _completes_dual(problem: Problem) -> bool:
     """
     free = problem.transform is not None and problem.unconstrained
     isometric = problem.A.unitary and problem.scaling.rows is None
-    return free and isometric and problem.fidelity.isotropic
+    return free and isometric and problem.fidelity.isotropic and split_of(problem).frame is None
 
 
 def signal(problem: Problem, state: State) -> Array:
@@ -217,7 +216,7 @@ def signal(problem: Problem, state: State) -> Array:
 
 def _answer(problem: Problem, state: State) -> Array:
     """The scaled x. If h is a term, that came from its prox, which is not in the frame."""
-    _, _, apart, frame = _split(problem)
+    _, _, apart, frame = split_of(problem)
     return state.answer[0] if apart or frame is None else frame.adjoint(state.answer[0])
 
 
@@ -231,11 +230,27 @@ def penalties(state: State) -> Array:
     return state.rho
 
 
+def steer(problem: Problem, state: State, sides: Sides) -> State:
+    """Propose, for each term g(Wx), the penalty that would even out the two sides of the gap.
+
+    A larger one brings Wx nearer to where v is its subgradient, and a smaller one balances v.
+    """
+    if _projects(problem):
+        dual = sides.prices
+    elif _completes_dual(problem):
+        dual = sides.misfit * ratio(sides.gaps, jnp.sum(sides.gaps))
+    else:
+        return state
+    factor = jnp.clip(root(ratio(sides.gaps, dual)), 1 / MAX_FACTOR, MAX_FACTOR)
+    rho = state.rho[1 : 1 + len(dual)]
+    return replace(state, steered=jnp.where(dual > 0, factor * rho, 0))
+
+
 def rebalance(problem: Problem, state: State) -> State:
     """Move each ρᵢ towards ‖Δλᵢ‖ over the length of Δx in that term's bound."""
-    metric, u, force = _split(problem).metric, state.u, state.force
+    metric, u, force = split_of(problem).metric, state.u, state.force
     dx, *moves = (now - then for now, then in zip(u, state.anchor, strict=True))
-    lengths, sizes = metric.lengths(dx), metric.sizes()
+    lengths, sizes = metric.lengths(state.rho, dx), metric.sizes()
     duals = jnp.stack([blurred(norm(a), norm(b)) for a, b in zip(moves, u[1:], strict=True)])
     if force is not None:
         # While λ swings outside the dual ball, its moves grow with ρ, and must not raise it more.
@@ -243,6 +258,9 @@ def rebalance(problem: Problem, state: State) -> State:
         held = jnp.minimum(duals, state.rho * lengths) * inside**0.5
         duals = jnp.where(inside < SAFETY, held, duals)
     rho = rebalanced(state.rho, duals, blurred(lengths, sizes**0.5 * norm(u[0])))
+    of_terms, known = slice(1, 1 + len(state.steered)), state.steered > 0
+    steered = jnp.minimum(state.steered, rho[of_terms]) if _projects(problem) else state.steered
+    rho = rho.at[of_terms].set(jnp.where(known, steered, rho[of_terms]))
     limit = epsilon(rho) ** RANGE_EXPONENT
     rho = jnp.clip(rho, state.first_rho * limit, state.first_rho / limit)
     stiffness = ratio(jnp.sum(rho * lengths**2), inner(dx, dx), state.stiffness)
@@ -251,8 +269,8 @@ def rebalance(problem: Problem, state: State) -> State:
 
 def costs(problem: Problem, warm: bool) -> Costs:
     """Count the uses of A. Rebalancing, which follows a `point`, is counted with it."""
-    _, metric, apart, _ = _plain_split(problem)
+    _, metric, apart, _ = plain_split(problem)
     woodbury = int(metric.rows is not None)
     warm &= apart
-    point = 2 + woodbury + _completes_dual(problem)
+    point = 2 + woodbury + _completes_dual(problem) + _projects(problem) * (2 + 2 * woodbury)
     return Costs(init=2 + warm, step=2 + 2 * woodbury, point=point, residual=2)

@@ -119,7 +119,7 @@ def _on_dual(problem: Problem) -> bool:
 
 def init(problem: Problem, start: Point, reach: Array) -> tuple[System, State, int]:
     """Copy the operators, take the first penalties from `start`, and count the uses of A."""
-    scaling, h, W = problem.scaling, problem.direct(), problem.transform
+    scaling, h = problem.scaling, problem.direct()
     assert scaling.norm is not None
     x, y = over(start.x, scaling.columns), over(start.y, scaling.rows)
     z, b = times(start.Aty, scaling.columns), times(problem.b, scaling.rows)
@@ -142,14 +142,11 @@ def init(problem: Problem, start: Point, reach: Array) -> tuple[System, State, i
     else:
         terms, centres = problem.terms(), problem.duals(start.y, start.v)
         blocks = [Block(A.T, _flat(terms[0][1].prox_dual, y), 1 / slack)]
-        if W is not None and start.v is not None:
-            rho = ratio(
-                norm(start.v), norm(W.apply(x)) + times(1e-3 * size, scaling.transform_norm)
-            )
+        for (K, g), v, gain in zip(terms[1:], centres[1:], scaling.transform_norms, strict=True):
+            rho = ratio(norm(v), norm(K.apply(x)) + 1e-3 * size * gain)
             rho = jnp.where(rho > 0, rho, 1 / size)
-            matrix = _real_matrix(like(W.matrix(), b), b)
-            blocks.append(Block(matrix.T, _flat(terms[1][1].prox_dual, start.v), rho))
-            z -= W.adjoint(start.v)
+            blocks.append(Block(_real_matrix(like(K.matrix(), b), b).T, _flat(g.prox_dual, v), rho))
+            z -= K.adjoint(v)
         idle = epsilon(b) ** 0.5 if problem.unconstrained else 1
         eye = jnp.eye(A.shape[1], dtype=A.dtype)
         blocks.append(Block(eye, _flat(h.prox_dual, x), idle / beta))

@@ -11,7 +11,8 @@ from admjax._numerics import epsilon, norm, ratio
 from admjax._pytree import select
 from admjax.methods.finish import working_set
 from admjax.methods.finish.working_set import Columns, Iterate
-from admjax.problem.certificate import Evidence, certify
+from admjax.problem.certificate import certify
+from admjax.problem.evidence import Evidence
 from admjax.problem.fidelities import Squares
 from admjax.problem.model import Problem, Start
 from admjax.solver import begin, iterate, progress

@@ -1,0 +1,59 @@
+"""The products that a certificate is made of: a method's own, or fresh ones with their rounding."""
+
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+
+from admjax._numerics import epsilon, norm
+from admjax.problem.model import Point, Problem, Start
+
+# Two products that round differently are compared, and this many times their difference allowed.
+MARGIN = 1.25
+
+
+class Evidence(NamedTuple):
+    """The vectors that the gap is made of. `Wx` and `v` are None without a transform."""
+
+    x: Array
+    r: Array
+    y: Array
+    z: Array
+    Wx: Array | None
+    v: Array | None
+
+
+def at_hand(problem: Problem, point: Point) -> Evidence:
+    """Take a method's word for its products. That is good for an estimate, and no more."""
+    x, r, W = point.x, problem.b - point.Ax, problem.transform
+    if W is None or point.v is None:
+        return Evidence(x, r, point.y, point.Aty, None, None)
+    return Evidence(x, r, point.y, point.Aty - W.adjoint(point.v), W.apply(x), point.v)
+
+
+def measure(problem: Problem, pair: Start) -> tuple[Evidence, Evidence]:
+    """Return evidence from fresh products, and a sample of its rounding. It uses A four times.
+
+    Three times the input rounds differently, so a second product shows how much this operator
+    rounds at this point, whatever cancels inside it.
+    """
+    A, W, x, y, v = problem.A, problem.transform, pair.x, pair.y, pair.v
+    assert y is not None
+    v = None if v is None else v * (problem.radii() != 0)
+
+    def products(x: Array, y: Array, v: Array | None, relief: Any) -> tuple[Array, Array, Any]:
+        if W is None or v is None:
+            return A.apply(x), A.adjoint(y), None
+        return A.apply(x), A.adjoint(y) - W.adjoint(v), W.apply(relief)
+
+    # Tripling a pedestal would round it, though differences of x as it stands are exact.
+    given = x, y, v, None if W is None else x - problem.ignores_constants() * jnp.mean(x)
+    three = 3 + problem.zero(()).real  # As a constant, the compiler could cancel it.
+    Ax, z, Wx = once = products(*given)
+    thrice = products(*jax.tree.map(lambda a: three * a, given))
+    dr, dz, dWx = jax.tree.map(lambda a, b: MARGIN / 3 * (b - 3 * a), once, thrice)
+    # The user gets the signal, whose coefficients in a basis are x only to rounding.
+    dx = 0 * x + (0 if problem.basis is None else epsilon(x) * norm(x) / x.size**0.5)
+    dy, dv = jax.tree.map(jnp.zeros_like, (y, v))
+    return Evidence(x, problem.b - Ax, y, z, Wx, v), Evidence(dx, dr, dy, dz, dWx, dv)

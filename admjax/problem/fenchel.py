@@ -1,0 +1,116 @@
+"""The Fenchel–Young gaps at a point, once its dual variables have been made feasible."""
+
+from typing import NamedTuple
+
+import jax.numpy as jnp
+from jax import Array
+
+from admjax._numerics import inner, norm, ratio
+from admjax.problem.evidence import Evidence
+from admjax.problem.model import Problem
+from admjax.problem.regularizer import Regularizer
+from admjax.problem.scaling import over, times
+
+# Removing a dual infeasibility costs about this share of its price, so an estimate charges no more.
+REPAIRED = 0.1
+# Where v takes it, v's excess grows by about this share of it, over the norm of W.
+MOVED = 0.8
+
+
+class Sides(NamedTuple):
+    """The gap of each term g(Wx), the price of its v's excess, and the gap of the fidelity."""
+
+    gaps: Array
+    prices: Array
+    misfit: Array
+
+
+class Gaps(NamedTuple):
+    """Their sum, and the divisor of y and v that makes it finite. `sides` needs a transform."""
+
+    total: Array
+    scale: Array
+    sides: Sides | None
+
+
+def gaps(
+    problem: Problem, at: Evidence, penalty: Array, objective: Array, reach: Array, estimate: bool
+) -> Gaps:
+    """`penalty` is the part of `objective` charged on Wx. An `estimate` expects a repair."""
+    h, F, columns = problem.regularizer, problem.fidelity, problem.scaling.columns
+    dual_norm, radius = h.dual_norm(at.z), h.dual_radius()
+    divisor = None if problem.moves_dual else dual_norm
+    scale = jnp.maximum(F.dual_norm(at.y), 1 if divisor is None else jnp.maximum(divisor, 1))
+    terms = None if at.v is None else _of_terms(problem, at, scale, penalty, objective, reach)
+    scale = scale if terms is None else terms.scale
+    misfit, z = F.fenchel_gap(at.r, at.y * (1 / scale)), at.z * (1 / scale)
+
+    if divisor is not None and isinstance(radius, float) and radius > 0:
+        own = jnp.abs(h.fenchel_gap(at.x, z))
+    else:
+        # What no divisor brings inside costs its product with x* − x, for which x's size stands in.
+        size = jnp.maximum(norm(over(at.x, columns)), reach)
+        if dual_norm is None:
+            own, inside = _by_prox(h, at.x, z, size)
+        else:
+            inside = h.prox_dual(z, 1.0)
+            own = jnp.abs(h.fenchel_gap(at.x, inside))
+        if estimate and radius is not None:
+            size = jnp.minimum(REPAIRED * size, jnp.inf if terms is None else MOVED * terms.spread)
+        own += size * norm(times(z - inside, columns))
+    if terms is None:
+        return Gaps(own + misfit, scale, None)
+    return Gaps(own + misfit + terms.total, scale, Sides(terms.gaps, terms.prices, misfit))
+
+
+class Terms(NamedTuple):
+    """What the terms g(Wx) add to the gap, and the divisor that goes with that.
+
+    Each has one of the `gaps`, and its v one of the `prices`. `spread` is ‖Wx‖ in the units of x.
+    """
+
+    total: Array
+    scale: Array
+    gaps: Array
+    prices: Array
+    spread: Array
+
+
+def _of_terms(
+    problem: Problem, at: Evidence, scale: Array, penalty: Array, objective: Array, reach: Array
+) -> Terms:
+    """Bring v inside its ball in the cheaper way.
+
+    Dividing charges every entry for the worst. Clipping charges each for itself: its excess times
+    W(x* − x). Wx stands in for that, stretched if need be until it could cost the whole objective.
+    """
+    functions, images = [g for _, g in problem.analyses()], problem.by_term(at.Wx)
+    vs = [v * (1 / scale) for v in problem.by_term(at.v)]
+    lengths = jnp.stack([norm(Wx) for Wx in images])
+    lengths *= jnp.maximum(ratio(objective, inner(lengths, jnp.stack([norm(v) for v in vs]))), 1)
+
+    found, worst = [], jnp.ones_like(scale)
+    for i, (g, Wx, v) in enumerate(zip(functions, images, vs, strict=True)):
+        if g.known_domain().is_indicator and (size := g.dual_norm(v)) is not None:
+            length, inside, worst = lengths[i], g.prox_dual(v, 1.0), jnp.maximum(worst, size)
+            gap = jnp.abs(g.fenchel_gap(Wx, inside))
+        else:
+            length, worst = jnp.maximum(lengths[i], reach), jnp.inf + worst
+            gap, inside = _by_prox(g, Wx, v, length)
+        found.append((gap, length * norm(v - inside)))
+    clipped, prices = (jnp.stack(column) for column in zip(*found, strict=True))
+
+    by_dividing = (1 - 1 / worst) * penalty
+    divides = jnp.isfinite(worst) & (by_dividing <= jnp.sum(prices))
+    total = jnp.sum(clipped) + jnp.where(divides, by_dividing, jnp.sum(prices))
+    gains = problem.scaling.transform_norms
+    spread = ratio(lengths[0], gains[0]) if gains else jnp.inf + scale
+    return Terms(total, jnp.where(divides, worst * scale, scale), clipped, prices, spread)
+
+
+def _by_prox(f: Regularizer, x: Array, z: Array, size: Array) -> tuple[Array, Array]:
+    """The gap at a point near z, and that point. f* is known only where a prox gives one."""
+    step = ratio(size, norm(z), 1.0)
+    near = f.prox(x + step * z, step)
+    inside = z - (near - x) / step
+    return jnp.abs(f.value(x) - f.value(near) - inner(inside, x - near)), inside
