@@ -183,7 +183,7 @@ def test_a_fitted_spectrum_bounds_the_operator(mode):
     A = radon if mode == "radon" else ops.Convolution(kernel, shape, mode=mode)
     T = ops.DCT(shape)
     values, M = jax.jit(lambda: (fit_bound(A, T, float)[0], (A @ T.H).matrix()))()
-    assert 0.9 < np.linalg.norm(M / np.sqrt(values.ravel()), 2) <= 1
+    assert 0.9 < np.linalg.norm(M / np.sqrt(values.reshape(1, -1)), 2) <= 1
     assert np.median(values) < 0.2 * np.linalg.norm(M, 2) ** 2
 
 

@@ -30,6 +30,8 @@ NEAR_FLOOR = 30
 # Residual that no x removes says nothing about x. So the estimate is relative to at most this many
 # times the regularizer's value.
 FOCUS = 4
+# Wx has no exact zeros, so where the answer is flat its gap is as large as its value to the end.
+MOST_FOCUS = 10
 # With a larger error than this, a point is judged by its objective.
 INFORMATIVE = 1e-2
 # After a finish that fails, ADM runs until it has taken this many times the iterations.
@@ -122,7 +124,8 @@ def _watch(
 
 def focused(estimate: Certificate) -> Array:
     """The error that must fall below the goal."""
-    return estimate.error * jnp.maximum(ratio(estimate.objective, FOCUS * estimate.penalty), 1)
+    focus = jnp.maximum(ratio(estimate.objective, FOCUS * estimate.penalty), 1)
+    return estimate.error * (focus if estimate.sides is None else jnp.minimum(focus, MOST_FOCUS))
 
 
 def next_pause(iterations: Array) -> Array:

@@ -21,7 +21,8 @@ from admjax.problem.scaling import over, times
 
 # A linearised step is stable up to ρ‖K‖²/M = 1, but only contracts strictly below it.
 SAFETY = 0.99
-# A penalty stays within this power of 1/eps of its first value, either way.
+# A penalty stays within this power of 1/eps of its first value, either way. That of a term in the
+# frame may go twice as far, since it rounds each frequency by itself.
 RANGE_EXPONENT = 0.5
 # A step of this share of the typical threshold measures a slope, and is still clear of rounding.
 PROBE = 1e-3
@@ -261,7 +262,7 @@ def rebalance(problem: Problem, state: State) -> State:
     of_terms, known = slice(1, 1 + len(state.steered)), state.steered > 0
     steered = jnp.minimum(state.steered, rho[of_terms]) if _projects(problem) else state.steered
     rho = rho.at[of_terms].set(jnp.where(known, steered, rho[of_terms]))
-    limit = epsilon(rho) ** RANGE_EXPONENT
+    limit = jnp.full_like(rho, epsilon(rho) ** RANGE_EXPONENT).at[0].power(1 + metric.framed)
     rho = jnp.clip(rho, state.first_rho * limit, state.first_rho / limit)
     stiffness = ratio(jnp.sum(rho * lengths**2), inner(dx, dx), state.stiffness)
     return replace(state, rho=rho, anchor=u, stiffness=stiffness)
