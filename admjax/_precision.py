@@ -28,7 +28,7 @@ def real_dtype(leaf: Any) -> np.dtype | None:
     return inexact_dtype(dtype)
 
 
-def like(data: Array, operand: Array) -> Array:
+def like(data: Any, operand: Array) -> Array:
     """Cast `data` to the precision of `operand`, leaving it real or complex as it was."""
     return data.astype(inexact_dtype(operand.dtype, jnp.iscomplexobj(data)))
 

@@ -38,14 +38,17 @@ class Differences(Operator):
         return (len(self.axes), *self.dims)
 
     def apply(self, x: Array) -> Array:
-        return jnp.stack([_pad(jnp.diff(x, axis=axis), axis, 0, 1) for axis in self.axes])
+        return jnp.stack([self._inner(_shift(x, axis, 1) - x, axis) for axis in self.axes])
 
     def adjoint(self, y: Array) -> Array:
-        x = jnp.zeros(self.dims, y.dtype)
-        for i, axis in enumerate(self.axes):
-            used = lax.slice_in_dim(y[i], 0, self.dims[axis] - 1, axis=axis)
-            x += _pad(used, axis, 1, 0) - _pad(used, axis, 0, 1)
-        return x
+        first, *rest = (_shift(y[i], a, -1) - self._inner(y[i], a) for i, a in enumerate(self.axes))
+        return sum(rest, first)
+
+    def _inner(self, x: Array, axis: int) -> Array:
+        """x, with zeros in the last place along `axis`."""
+        return jnp.where(
+            lax.broadcasted_iota(np.int32, self.dims, axis) < self.dims[axis] - 1, x, 0
+        )
 
     def column_spectrum(self) -> ColumnSpectrum:
         basis = DCT(self.dims, axes=self.axes)
@@ -63,5 +66,7 @@ class Differences(Operator):
         return sum(jnp.meshgrid(*per_axis, indexing="ij", sparse=True), jnp.asarray(0.0))
 
 
-def _pad(x: Array, axis: int, before: int, after: int) -> Array:
-    return jnp.pad(x, [(before, after) if i == axis else (0, 0) for i in range(x.ndim)])
+def _shift(x: Array, axis: int, by: int) -> Array:
+    """x[i + by] along `axis`, or zero where there is none."""
+    margins = [(-by, by, 0) if i == axis else (0, 0, 0) for i in range(x.ndim)]
+    return lax.pad(x, jnp.zeros_like(x, shape=()), margins)

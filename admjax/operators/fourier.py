@@ -1,5 +1,6 @@
 """The discrete Fourier transform, of complex and of real arrays."""
 
+import functools
 import math
 from collections.abc import Sequence
 from typing import Any
@@ -9,7 +10,8 @@ import numpy as np
 from jax import Array, lax
 
 from admjax._inputs import Shape, ShapeLike
-from admjax._precision import multiply
+from admjax._numerics import by_parts
+from admjax._precision import like, multiply
 from admjax._pytree import assign, pytree, static
 from admjax.operators.base import ColumnSpectrum, Operator
 from admjax.operators.unitary import Transform
@@ -81,12 +83,15 @@ class DFT(Transform):
 
     def _modulate(self, x: Array, centres: int, inverse: bool) -> Array:
         """A shift on one side is a phase on the other, which XLA fuses with the work around it."""
+        factors = []
         for axis in self.axes:
             n = self.dims[axis]
             turns = (np.arange(n) - centres * (n // 2)) * (n // 2) % n / n
             phases = np.exp((-2j if inverse else 2j) * np.pi * turns) if n % 2 else 1 - 4 * turns
-            x = multiply(phases.reshape([n if i == axis else 1 for i in range(x.ndim)]), x)
-        return x
+            factors.append(like(phases.reshape([n if i == axis else 1 for i in range(x.ndim)]), x))
+        if not any(map(np.iscomplexobj, factors)):
+            return by_parts(lambda part: part * functools.reduce(jnp.multiply, factors), x)
+        return functools.reduce(lambda x, factor: multiply(factor, x), factors, x)
 
 
 @pytree

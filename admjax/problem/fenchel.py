@@ -14,7 +14,7 @@ from admjax.problem.scaling import over, times
 # Removing a dual infeasibility costs about this share of its price, so an estimate charges no more.
 REPAIRED = 0.1
 # Where v takes it, v's excess grows by about this share of it, over the norm of W.
-MOVED = 0.8
+MOVED = 1.0
 
 
 class Sides(NamedTuple):

@@ -33,6 +33,8 @@ from admjax.solver.solution import Status
 
 # An error above the floor may be a slow tail. Each pause with no progress widens the floor by this.
 LEEWAY_GROWTH = 4
+# After a refusal the estimate must fall as far as the verdict missed, by a factor in this range.
+LOWER_GOAL = 0.5, 0.9
 # A repair of y is tried if it might narrow the gap by this factor.
 SURPRISE = 10
 # Beside a transform, a dual infeasibility whose price is this share of `tol` is not worth removing.
@@ -91,7 +93,7 @@ def verify(problem: Problem, method: Method, stopping: Stopping, run: Run, repai
 def _judge(
     problem: Problem, method: Method, stopping: Stopping, run: Run, certificate: Certificate
 ) -> Run:
-    """Set the status, and the schedule for going on. After a refusal, the estimate must halve."""
+    """Set the status, and the schedule for going on."""
     tol, error, iterations = stopping.tol, certificate.error, run.iterations
     # The gap is relative to the objective, and the promise is relative to the smaller optimum.
     passes = error * (1 + tol) <= tol
@@ -107,12 +109,13 @@ def _judge(
         offer = stalled & (finish_at == wait) & newton.affordable(problem, iterations)
         stalled, finish_at = stalled & ~offer, jnp.where(offer, iterations, finish_at)
 
+    lower = jnp.clip(LOWER_GOAL[1] * ratio(tol, error), *LOWER_GOAL)
     status = jnp.where(stalled, int(Status.STALLED), RUNNING)
     status = jnp.where(iterations >= stopping.max_iter, int(Status.MAX_ITER), status)
     status = jnp.where(passes, int(Status.CONVERGED), status)
     return run.update(
         status=status,
-        goal=jnp.where(run.error < run.goal, run.error / 2, run.goal),
+        goal=jnp.where(run.error < run.goal, lower * run.error, run.goal),
         error=jnp.where(iterations == 0, error, run.error),
         objective=jnp.where(iterations == 0, certificate.objective, run.objective),
         leeway=jnp.where(paused, LEEWAY_GROWTH * run.leeway, run.leeway),

@@ -40,14 +40,20 @@ class Result(NamedTuple):
     gap: float
 
 
-def operator(name: str, size: int, level: float, dtype: str, rng: np.random.Generator) -> ops.Operator:
+def operator(
+    name: str, size: int, level: float, dtype: str, rng: np.random.Generator
+) -> ops.Operator:
     """Gaussian blurs of width 1 to 2, masks that keep 20 to 60%, and gains over 1 to 3 decades."""
     shape = size, size
     if name == "mask":
-        return ops.Mask(rng.permutation(size**2).reshape(shape) < (0.2 + 0.4 * round(level)) * size**2)
+        return ops.Mask(
+            rng.permutation(size**2).reshape(shape) < (0.2 + 0.4 * round(level)) * size**2
+        )
     if name == "smooth gains":
         field = scipy.ndimage.gaussian_filter(rng.standard_normal(shape), size / 6)
-        return ops.Diagonal((10 ** ((1 + 2 * level) * (field - field.max()) / np.ptp(field))).astype(dtype))
+        return ops.Diagonal(
+            (10 ** ((1 + 2 * level) * (field - field.max()) / np.ptp(field))).astype(dtype)
+        )
     taps = np.exp(-((np.arange(-6, 7) / (1 + level)) ** 2) / 2)
     kernel = (np.outer(taps, taps) / taps.sum() ** 2).astype(dtype)
     return ops.Convolution(kernel, shape, mode="circular" if name == "blur" else "same")

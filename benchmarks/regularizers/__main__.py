@@ -1,4 +1,4 @@
-"""Race TV, the nuclear norm and joint sparsity against scikit-image, PyProximal and spgl1.
+"""Race the nuclear norm and joint sparsity against PyProximal and spgl1.
 
 Run it as `python -m benchmarks.regularizers [race ...]`. All solvers work in 64-bit, and get the
 fewest iterations that bring the objective within the accuracy of the optimum. "certified" is
@@ -10,13 +10,11 @@ from collections.abc import Callable
 
 import jax
 
-from benchmarks.regularizers import joint_sparsity, low_rank, total_variation
-from benchmarks.regularizers.race import HEADER, Race, rows
+from benchmarks.race import HEADER, Race, rows
+from benchmarks.regularizers import joint_sparsity, low_rank
 from benchmarks.timing import table
 
 RACES: dict[str, Callable[[], Race]] = {
-    "denoising": total_variation.denoising,
-    "deblurring": total_variation.deblurring,
     "robust-pca": low_rank.robust_pca,
     "joint-exact": lambda: joint_sparsity.partial_dct(noisy=False),
     "joint-noisy": lambda: joint_sparsity.partial_dct(noisy=True),

@@ -9,7 +9,7 @@ from scipy.sparse.linalg import LinearOperator
 
 import admjax
 from admjax import operators as ops
-from benchmarks.regularizers.race import Goal, Race
+from benchmarks.race import Goal, Race
 
 CHANNELS = 16
 # Nonzero rows for each measurement.

@@ -6,7 +6,7 @@ from pyproximal.optimization.primal import DouglasRachfordSplitting
 
 import admjax
 from admjax import operators as ops
-from benchmarks.regularizers.race import Goal, Race
+from benchmarks.race import Goal, Race
 
 # The peer's relaxation. At 1 it is PyProximal's ADMM.
 RELAXATION = 1.35

@@ -1,13 +1,16 @@
 """A race to equal objective: each solver gets the fewest iterations that reach the accuracy."""
 
+import functools
+import itertools
 import warnings
 from collections.abc import Callable, Iterator, Sequence
 from typing import Any, NamedTuple
 
+import jax
 import numpy as np
 
 import admjax
-from benchmarks.timing import cheapest, timed
+from benchmarks.timing import side_by_side, timed
 
 HEADER = (
     "race",
@@ -17,16 +20,18 @@ HEADER = (
     "iterations",
     "admjax, s",
     "iterations",
-    "speed-up",
     "certified, s",
+    "iterations",
+    "ratio",
     "compile, s",
 )
 # The optimum is a long solve whose gap is this share of the finest accuracy, or less.
 REFERENCE_SHARE = 0.02
-REFERENCE_ITERATIONS = 1000
+REFERENCE_ITERATIONS = 3000
 # Counts of iterations are tried this share apart, and up to this many times the guess.
 SPACING = 0.05
 PATIENCE = 4
+ROUNDS = 2
 
 
 class Goal(NamedTuple):
@@ -55,7 +60,8 @@ class Race(NamedTuple):
 def rows(name: str, race: Race, step_factor: float = 1.0) -> Iterator[tuple[Any, ...]]:
     """Run the race, and yield a row of `HEADER` for each goal.
 
-    "certified" is admjax's time to stop by itself, with `tol` at the accuracy.
+    "certified" is admjax's time to stop by itself, with `tol` at the accuracy. The ratio is the
+    peer's time over that. The three are timed in turns, so that all meet the same machine.
     """
 
     def solve(**options: Any) -> admjax.Solution:
@@ -63,40 +69,50 @@ def rows(name: str, race: Race, step_factor: float = 1.0) -> Iterator[tuple[Any,
             return admjax.solve(*race.problem, **options)
 
     cold, warm = (timed(lambda: solve(max_iter=1))[0] for _ in range(2))
-    optimum = _optimum(race, solve)
+    optimum = _optimum(race)
     for goal in race.goals:
 
         def accurate(x: Any, accuracy: float = goal.accuracy) -> bool:
-            x = np.asarray(x)
+            x = _widened(x)
             return max(abs(race.objective(x) / optimum - 1), race.infeasibility(x)) <= accuracy
 
-        step = step_factor * goal.step
-        theirs = _fewest(lambda count, step=step: race.peer(step, count), goal.peer_guess, accurate)  # type: ignore[misc]
+        peer = functools.partial(race.peer, step_factor * goal.step)
+        certified = functools.partial(solve, tol=goal.accuracy)
+        theirs = _fewest(peer, goal.peer_guess, accurate)
         ours = _fewest(lambda count: solve(tol=0.0, max_iter=count).x, goal.guess, accurate)
-        certified, _ = cheapest(
-            lambda tol: solve(tol=tol), [goal.accuracy], lambda s: s.converged and accurate(s.x)
-        )
+        if not ((solution := certified()).converged and accurate(solution.x)):
+            raise RuntimeError(f"admjax did not certify {goal.accuracy:.0e}: {solution}")
+        runs = functools.partial(peer, theirs), functools.partial(solve, tol=0.0, max_iter=ours)
+        times = side_by_side(*runs, certified, rounds=ROUNDS)
+        counted = zip(times, (theirs, ours, int(solution.iterations)), strict=True)
         label = name, f"{goal.accuracy:.0e}", race.peer_name
-        # A peer that never gets there is mistuned, which is no win.
-        speed_up = np.nan if theirs[1] is None else theirs[0] / ours[0]
-        yield *label, *theirs, *ours, speed_up, certified, cold - warm
+        yield *label, *itertools.chain(*counted), times[0] / times[2], cold - warm
 
 
-def _optimum(race: Race, solve: Callable[..., admjax.Solution]) -> float:
+def _widened(array: Any) -> np.ndarray:
+    array = np.asarray(array)
+    return array * np.float64(1) if array.dtype.kind in "fc" else array
+
+
+def _optimum(race: Race) -> float:
+    """From a solve in 64-bit."""
     tol = REFERENCE_SHARE * min(goal.accuracy for goal in race.goals)
-    solution = solve(tol=tol, max_iter=REFERENCE_ITERATIONS)
+    problem = jax.tree.map(_widened, race.problem)
+    solution = admjax.solve(*problem, tol=tol, max_iter=REFERENCE_ITERATIONS)
     optimum = race.objective(np.asarray(solution.x))
     if max(solution.gap, solution.infeasibility, abs(optimum / solution.objective - 1)) > tol:
         raise RuntimeError(f"The optimum is not known to {tol:.0e}: {solution}")
     return optimum
 
 
-def _fewest(
-    run: Callable[[int], Any], guess: int, accurate: Callable[[Any], bool]
-) -> tuple[float, int | None]:
-    """Step down from `guess` to a count that falls short, then time the next that does not."""
-    stride = max(int(SPACING * guess), 1)
-    short = guess - stride
-    while short > 0 and accurate(run(short)):
-        short -= stride
-    return cheapest(run, range(short + stride, PATIENCE * guess, stride), accurate)
+def _fewest(run: Callable[[int], Any], guess: int, accurate: Callable[[Any], bool]) -> int:
+    """Step down from `guess` to a count that falls short, or up to one that does not."""
+    stride, count = max(int(SPACING * guess), 1), guess
+    if accurate(run(count)):
+        while count > stride and accurate(run(count - stride)):
+            count -= stride
+        return count
+    for count in range(guess + stride, PATIENCE * guess, stride):
+        if accurate(run(count)):
+            return count
+    raise RuntimeError(f"{PATIENCE * guess} iterations fall short. A mistuned peer is no win.")
