@@ -1,4 +1,4 @@
-"""Least squares by conjugate gradients (CGLS), for a map that is known by its products."""
+"""Conjugate gradients, plain and for least squares (CGLS), on a map known by its products."""
 
 from collections.abc import Callable
 from typing import Any, NamedTuple
@@ -8,7 +8,7 @@ import jax.numpy as jnp
 from jax import Array
 
 from admjax._control import while_loop
-from admjax._numerics import inner, ratio, root
+from admjax._numerics import inner, norm, ratio, root
 
 
 class Fit(NamedTuple):
@@ -18,6 +18,25 @@ class Fit(NamedTuple):
     residual: Array
     steps: Array
     stationary: Array
+
+
+def conjugate_gradients(
+    product: Callable[[Array], Array], rhs: Array, accuracy: float, max_steps: int
+) -> tuple[Array, Array]:
+    """Solve a positive definite system to this relative residual, and count the products."""
+
+    def step(carry: tuple[Array, ...]) -> tuple[Array, ...]:
+        count, u, r, direction, before = carry
+        image = product(direction)
+        length = ratio(before, inner(direction, image))
+        u, r = u + length * direction, r - length * image
+        energy = inner(r, r)
+        return count + 1, u, r, r + ratio(energy, before) * direction, energy
+
+    r = rhs * ratio(1, norm(rhs))
+    first: tuple[Array, ...] = jnp.int32(0), jnp.zeros_like(r), r, r, inner(r, r)
+    count, u, *_ = while_loop(lambda c: (c[0] < max_steps) & (c[4] > accuracy**2), step, first)
+    return norm(rhs) * u, count
 
 
 def cgls(

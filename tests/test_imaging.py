@@ -127,7 +127,7 @@ def test_gradients_in_every_part_of_a_model():
     def loss(p):
         regularizer = p["c"] * admjax.TV(weights=p["weights"]) + admjax.L1() / 10
         A, bounded = ops.Radon(shape, p["angles"]), regularizer + admjax.Box(p["lower"], np.inf)
-        solution = admjax.solve(A, p["b"], bounded, admjax.Squares(0.3), tol=1e-11)
+        solution = admjax.solve(A, p["b"], bounded, admjax.Squares(0.3), method=NO_COPY, tol=1e-11)
         return jnp.sum(jnp.sin(3 * solution.x)) + solution.objective
 
     b = np.asarray(ops.Radon(shape, angles) @ PICTURE[..., 0])

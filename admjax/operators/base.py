@@ -216,6 +216,9 @@ class Identity(Operator):
     def squared(self) -> Operator:
         return self
 
+    def _matrix(self, dtype: np.dtype) -> Array:
+        return jnp.eye(self.shape[0], dtype=dtype)
+
 
 @pytree
 class Adjoint(Operator):

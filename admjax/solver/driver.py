@@ -54,7 +54,7 @@ def solve_members(
     plain = is_concrete(run.counts)
     # A plain call leaves the repair of y out of its main program, unless every verdict needs it.
     repairs = has_free or not plain
-    finishes = plain or iterate.patience(*task) != iterate.NEVER
+    finishes = iterate.plan(*task) is not None
     possible = {REPAIR: not repairs, ALONE: bool(shape), DIAGNOSE: True, FINISH: finishes}
 
     def round_(run: Run) -> Run:

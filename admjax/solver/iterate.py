@@ -11,7 +11,7 @@ from admjax._numerics import epsilon, ratio
 from admjax._pytree import select
 from admjax.methods import base
 from admjax.methods.base import BLOCK, Method
-from admjax.methods.finish import newton
+from admjax.methods.finish import budget, newton
 from admjax.methods.paper import stopping as paper_rules
 from admjax.problem.certificate import Certificate, certify
 from admjax.problem.evidence import at_hand
@@ -133,23 +133,29 @@ def next_pause(iterations: Array) -> Array:
     return iterations + (iterations >> 2) + QUIET_ITERATIONS
 
 
+def plan(problem: Problem, method: Method, stopping: Stopping) -> budget.Plan | None:
+    """The form of Newton's method that this solve may use, if any."""
+    return budget.plan(problem, method) if stopping.rule == "gap" else None
+
+
 def patience(problem: Problem, method: Method, stopping: Stopping) -> int:
     """The iteration at which Newton's method is first due."""
-    allowed = getattr(method, "finish", False) and stopping.rule == "gap"
-    return (allowed and newton.patience(problem)) or NEVER
+    found = plan(problem, method, stopping)
+    return NEVER if found is None else found.patience
 
 
 def finish(problem: Problem, method: Method, stopping: Stopping, run: Run) -> Run:
     """Take Newton steps from the method's last point, as many as the budget allows."""
-    problem, goal = run.iterated(problem), run.goal
-    system, first, calls = newton.init(problem, method.point(problem, run.state), run.reach)
+    problem, goal, began = run.iterated(problem), run.goal, run
+    form, start = plan(problem, method, stopping), method.point(problem, run.state)
+    assert form is not None
+    system, first, calls = newton.init(problem, start, run.reach, form.copies)
     calls += base.costs(method, problem).point
-    last = jnp.minimum(run.iterations + newton.budget(problem, run.iterations), stopping.max_iter)
 
     def step(carry: tuple[newton.State, Run, Array]) -> tuple[newton.State, Run, Array]:
-        state, point = newton.step(problem, system, carry[0])
+        state, point, calls = newton.step(problem, system, carry[0])
         estimate = certify(problem, at_hand(problem, point), carry[1].reach)
-        run = _watch(problem, stopping, carry[1], point, estimate, 1, 3, None)
+        run = _watch(problem, stopping, carry[1], point, estimate, 1, calls, None)
         return state, run, proves_infeasible(problem, run.ray, run.best.x, run.reach, stopping.tol)
 
     def going(carry: tuple[newton.State, Run, Array]) -> Array:
@@ -157,7 +163,10 @@ def finish(problem: Problem, method: Method, stopping: Stopping, run: Run) -> Ru
         run = carry[1]
         floor = NEAR_FLOOR**2 * epsilon(goal)
         stuck = (run.error <= floor) & (run.iterations >= run.pause_at)
-        return (run.error >= goal / 10) & ~stuck & ~carry[2] & (run.iterations < last)
+        spent = run.iterations - began.iterations, run.calls - began.calls
+        allowed = form.within_budget(began.iterations, *spent, ratio(began.error, run.error, 1.0))
+        allowed &= run.iterations < stopping.max_iter
+        return (run.error >= goal / 10) & ~stuck & ~carry[2] & allowed
 
     run = run.update(calls=run.calls + calls, pause_at=next_pause(run.iterations))
     _, run, _ = while_loop(going, step, (first, run, jnp.array(False)))

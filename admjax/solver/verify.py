@@ -10,7 +10,6 @@ from admjax._control import when
 from admjax._numerics import epsilon, nan_where, norm, ratio
 from admjax._pytree import replace, select
 from admjax.methods.base import Method
-from admjax.methods.finish import newton
 from admjax.problem import free
 from admjax.problem.certificate import Certificate, certify, objective_at
 from admjax.problem.evidence import measure
@@ -64,7 +63,8 @@ def verify(problem: Problem, method: Method, stopping: Stopping, run: Run, repai
 
     duals = jax.tree.map(lambda dual: dual * (1 / certificate.scale), (at.y, at.v))
     y, v = duals if stopping.rule == "gap" else (pair.y, pair.v)
-    figures = jnp.stack([certificate.objective, certificate.gap, certificate.infeasibility])
+    gap = jnp.where(_unpriced(problem, method, stopping, run, certificate), 1, certificate.gap)
+    figures = jnp.stack([certificate.objective, gap, certificate.infeasibility])
     if not problem.regularizer.has_value:
         figures = jnp.full_like(figures, jnp.nan).at[2].set(jnp.max(figures[1:]))
     invalid = run.status == Status.INVALID_INPUT
@@ -75,7 +75,7 @@ def verify(problem: Problem, method: Method, stopping: Stopping, run: Run, repai
     findings = select(again & ~(figures[1] <= run.findings.figures[1]), run.findings, findings)
 
     judged = _judge(problem, method, stopping, run, certificate)
-    refused, gap = judged.status != Status.CONVERGED, certificate.gap
+    refused = judged.status != Status.CONVERGED
     suspect = refused & (certificate.infeasibility > stopping.tol)
     judged = judged.update(stage=jnp.where(suspect, DIAGNOSE, judged.onward()))
     # Rounding is to blame if it is much of the gap, or if the estimate saw nothing of the gap.
@@ -88,6 +88,20 @@ def verify(problem: Problem, method: Method, stopping: Stopping, run: Run, repai
         for n in FIGURES + COUNTS
     }
     return run.update(**scalars | {"calls": calls}, findings=findings)
+
+
+def _unpriced(
+    problem: Problem, method: Method, stopping: Stopping, run: Run, certificate: Certificate
+) -> Array | bool:
+    """Tell whether a constraint has withstood even the finish, with no spectrum to price it.
+
+    A is then so ill-conditioned that y is still far too small to say what meeting it would cost.
+    """
+    plan = iterate.plan(problem, method, stopping)
+    if plan is None or plan.copies:
+        return False
+    far = (certificate.infeasibility > stopping.tol) & (certificate.gap > iterate.INFORMATIVE)
+    return far & (run.finish_at > plan.patience)
 
 
 def _judge(
@@ -104,9 +118,9 @@ def _judge(
     floor = run.leeway * jnp.maximum(certificate.rounding, eps)
     stalled = paused & ((error <= floor) | (run.error <= run.leeway * eps))
     finish_at = run.finish_at
-    if (wait := iterate.patience(problem, method, stopping)) != iterate.NEVER:
+    if (plan := iterate.plan(problem, method, stopping)) is not None:
         # Before giving up, let Newton's method try, if it has not and the budget allows.
-        offer = stalled & (finish_at == wait) & newton.affordable(problem, iterations)
+        offer = stalled & (finish_at == plan.patience) & plan.affordable(iterations)
         stalled, finish_at = stalled & ~offer, jnp.where(offer, iterations, finish_at)
 
     lower = jnp.clip(LOWER_GOAL[1] * ratio(tol, error), *LOWER_GOAL)

@@ -12,7 +12,6 @@ import subprocess
 import tempfile
 from pathlib import Path
 
-import jax
 import numpy as np
 import pywt
 import sigpy
@@ -137,12 +136,12 @@ def bart_row(race: Race, kspace: np.ndarray, maps: np.ndarray) -> tuple[tuple, n
     count = next(n for n in range(10, 300) if distance(bart(kspace, maps, n)[1], limit) <= near)
     theirs = min(bart(kspace, maps, count)[0] for _ in range(5))
     ours = best_time(lambda: admjax.solve(*race.problem, tol=goal.accuracy), 3.0)
-    return (near, theirs, count, ours, theirs / ours, distance(limit, solution.x)), limit
+    return (near, theirs, count, ours, theirs / ours, distance(abs(limit), abs(solution.x))), limit
 
 
 def draw(images: dict[str, np.ndarray], path: Path) -> None:
     """Save the magnitudes side by side, on one grey scale."""
-    figure = Figure(figsize=(3 * len(images), 4), layout="constrained")
+    figure = Figure(figsize=(3 * len(images), 4.4), layout="constrained")
     white = max(np.percentile(np.abs(image), 99.5) for image in images.values())
     for axes, (title, image) in zip(figure.subplots(1, len(images)), images.items(), strict=True):
         axes.imshow(np.abs(image), cmap="gray", vmin=0, vmax=white, origin="lower")
@@ -159,14 +158,17 @@ def main() -> None:
     args = parser.parse_args()
     (kspace, maps), race = load(args.data, "float32"), wavelet_race(args.data, "float32")
     row, limit = bart_row(race, kspace, maps)
-    table(("distance", "BART, s", "iterations", "certified, s", "ratio", "images differ by"), [row])
+    table(
+        ("distance", "BART, s", "iterations", "certified, s", "ratio", "magnitudes differ by"),
+        [row],
+    )
     images = {
         "zero-filled": zero_filled(kspace),
         "BART's wavelets": limit,
         "wavelets": admjax.solve(*race.problem).x,
         "total variation": admjax.solve(*sense(kspace, maps), admjax.TV(), admjax.Squares(TV_MU)).x,
     }
-    draw(jax.device_get(images), args.picture)
+    draw(images, args.picture)
     print(f"\nSaved {args.picture}")
 
 

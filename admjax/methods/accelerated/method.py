@@ -55,7 +55,8 @@ class Accelerated(Method):
         relaxation: Between 0 and 2.
         factorize: Whether a dense or small operator may be factorised, for an exact step.
         finish: Whether parts of the operator may be copied: for working sets, for an exact solve
-            on the support, and for Newton's method to end a slow solve of moderate size.
+            on the support, and for Newton's method to end a slow solve of moderate size. Without a
+            copy, it works by products, if the step is linearised and there is no transform.
 
     >>> matrix_free = admjax.Accelerated(factorize=False, finish=False)
     >>> admjax.basis_pursuit([[1.0, 2.0]], [4.0], method=matrix_free).x.round(3).tolist()

@@ -3,38 +3,31 @@
 First-order methods crawl when the answer has about as many nonzeros as there are measurements.
 The semismooth Newton method, as in SSNAL (Li, Sun and Toh, 2018), does not: each step solves a
 linear system on the present support. JAX differentiates the proximal maps to find that support, so
-this serves every model, and its shapes are static.
+this serves every model, and its shapes are static. The system is factorised on a dense copy of the
+operators, or else solved by conjugate gradients.
 
 It minimises Σ φᵢ(Kᵢt) − Re(c*t) over the smaller of the two variables: t = y, where the multipliers
 are x and the residual, or t = x, where they are the dual variables.
 """
 
+import functools
 from collections.abc import Callable
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
 from jax import Array
 
 from admjax._control import while_loop
-from admjax._numerics import epsilon, from_real, inner, matmul, norm, ratio, to_real
+from admjax._least_squares import conjugate_gradients
+from admjax._numerics import epsilon, from_real, inner, matmul, norm, ratio, restrict, to_real
 from admjax._precision import like
 from admjax._pytree import pytree, replace, select
+from admjax.operators import Identity, Operator
 from admjax.problem.functions import Rescaled
 from admjax.problem.model import Point, Problem
-from admjax.problem.scaling import SMALL_ENTRIES, copy_calls, over, times
+from admjax.problem.scaling import copy_calls, over, times
 
-# The most unknowns in the linear system, and entries in the dense copies: 128 MiB in 64-bit.
-MAX_UNKNOWNS = 2048
-MAX_ENTRIES = 2**24
-# A matrix-free operator is only ever copied if it is small. This allows for W and complex parts.
-MAX_MATRIX_FREE_ENTRIES = 8 * SMALL_ENTRIES
-# ADM runs for about as long as this many Newton steps would take, within this range of iterations.
-TYPICAL_STEPS = 30
-PATIENCE_RANGE = (96, 3000)
-# The finish may then do this many times the work that ADM has done, in at most this many steps.
-BUDGET = 8
-MAX_STEPS = 400
 # The penalties grow by this after a subproblem that was solved.
 GROWTH = 6.0
 # A subproblem is left after this many steps, solved or not.
@@ -44,22 +37,32 @@ ACCURACY = 0.1
 # The weight of the proximal term, which keeps the Hessian invertible, before the penalties grow.
 PROXIMAL = 1e-2
 LINE_SEARCH_STEPS = 40
+# Without a copy, conjugate gradients find a step to this accuracy. More solved no more problems.
+CG_ACCURACY = 1e-2
+CG_STEPS = 1000
+
+Map = Callable[[Array], Array]
 
 
 class Block(NamedTuple):
-    """A term: Kᵢ on the whitened basis, one real row a direction, and its multiplier's prox."""
+    """A term: Kᵢ and its adjoint, on real vectors, and its multiplier's prox."""
 
-    images: Array
+    apply: Map
+    adjoint: Map
     prox: Callable[[Array, Array], Array]
     sigma: Array
 
 
 class System(NamedTuple):
-    """The terms, the whitened basis itself, and c in that basis."""
+    """The terms and c, in coordinates in which Σ σᵢKᵢ*Kᵢ is at most I, and the way back to t.
+
+    `solve` takes each multiplier's Jacobian, a damping and a gradient to a step, and uses of A.
+    """
 
     blocks: list[Block]
-    basis: Array
     c: Array
+    lift: Map
+    solve: Callable[[list[Map], Array, Array], tuple[Array, Array | int]]
 
 
 @pytree
@@ -74,96 +77,114 @@ class State:
     steps: Array
 
 
-def patience(problem: Problem) -> int | None:
-    """The iterations after which Newton's method is worth trying, or None if it is too large."""
-    if (cost := _cost(problem)) is None:
-        return None
-    wait = min(max(TYPICAL_STEPS * cost, PATIENCE_RANGE[0]), PATIENCE_RANGE[1])
-    return int(max(wait, TYPICAL_STEPS * cost / BUDGET))
-
-
-def budget(problem: Problem, iterations: Array) -> Array:
-    """The steps that the finish may take after this many iterations."""
-    steps = jnp.minimum(iterations * (BUDGET / (_cost(problem) or jnp.inf)), MAX_STEPS)
-    return steps.astype(iterations.dtype)
-
-
-def affordable(problem: Problem, iterations: Array) -> Array:
-    """Tell whether the budget is enough for a typical finish."""
-    return budget(problem, iterations) >= TYPICAL_STEPS
-
-
-def _cost(problem: Problem) -> float | None:
-    """The time of a Newton step, in iterations of ADM."""
-    (m, n), W = problem.A.shape, problem.transform
-    parts = 2 if jnp.iscomplexobj(problem.b) else 1
-    unknowns = parts * (m if _on_dual(problem) else n)
-    length = parts * (m + n + (0 if W is None else W.shape[0]))
-    if copy_calls(problem.A) and (
-        m * n > SMALL_ENTRIES or unknowns * length > MAX_MATRIX_FREE_ENTRIES
-    ):
-        return None
-    if unknowns > MAX_UNKNOWNS or unknowns * length > MAX_ENTRIES:
-        return None
-    # Both in flops at the speed of a matrix product, as measured on a CPU.
-    newton = unknowns * length * (2 * unknowns + 100) + unknowns**3 + 1e6
-    spectrum = problem.scaling.spectrum
-    dense = problem.A.stored or (spectrum is not None and spectrum.rotation.stored)
-    adm = 16 * parts**2 * m * n * dense + 300 * length
-    return newton / (adm + 1e5)
-
-
-def _on_dual(problem: Problem) -> bool:
+def on_dual(problem: Problem) -> bool:
+    """Tell whether the unknown is y."""
     return problem.transform is None and problem.A.shape[0] <= problem.A.shape[1]
 
 
-def init(problem: Problem, start: Point, reach: Array) -> tuple[System, State, int]:
-    """Copy the operators, take the first penalties from `start`, and count the uses of A."""
+def init(problem: Problem, start: Point, reach: Array, copies: bool) -> tuple[System, State, int]:
+    """Take the first penalties from `start`, and count the uses of A."""
     scaling, h = problem.scaling, problem.direct()
     assert scaling.norm is not None
     x, y = over(start.x, scaling.columns), over(start.y, scaling.rows)
     z, b = times(start.Aty, scaling.columns), times(problem.b, scaling.rows)
     r = times(problem.b - start.Ax, scaling.rows)
-    A = _real_matrix(scaling.scale_matrix(like(problem.A.matrix(), b)), b)
+    A = scaling.scale(problem.A)
     size = jnp.maximum(norm(x), reach)
     beta = ratio(size, norm(z), size)
     slack = jnp.maximum(ratio(norm(r), norm(y)), ratio(size * norm(z), inner(y, y)))
     slack = jnp.where(slack > 0, slack, beta * scaling.norm**2)
 
-    if _on_dual(problem):
+    parts: list[tuple[Operator, Any, Array]]
+    if on_dual(problem):
         F = (
             problem.fidelity
             if scaling.rows is None
             else Rescaled(problem.fidelity, 1 / scaling.rows)
         )
-        eye = jnp.eye(len(A), dtype=A.dtype)
-        blocks = [Block(A, _flat(h.prox, x), beta), Block(eye, _flat(F.prox, r), slack)]
+        parts = [(A.H, h.prox, beta), (Identity(A.out_shape), F.prox, slack)]
         t, c, centres = to_real(y), to_real(b), [x, F.prox(r + slack * y, slack)]
     else:
         terms, centres = problem.terms(), problem.duals(start.y, start.v)
-        blocks = [Block(A.T, _flat(terms[0][1].prox_dual, y), 1 / slack)]
+        parts = [(A, terms[0][1].prox_dual, 1 / slack)]
         for (K, g), v, gain in zip(terms[1:], centres[1:], scaling.transform_norms, strict=True):
             rho = ratio(norm(v), norm(K.apply(x)) + 1e-3 * size * gain)
             rho = jnp.where(rho > 0, rho, 1 / size)
-            blocks.append(Block(_real_matrix(like(K.matrix(), b), b).T, _flat(g.prox_dual, v), rho))
+            parts.append((K, g.prox_dual, rho))
             z -= K.adjoint(v)
         idle = epsilon(b) ** 0.5 if problem.unconstrained else 1
-        eye = jnp.eye(A.shape[1], dtype=A.dtype)
-        blocks.append(Block(eye, _flat(h.prox_dual, x), idle / beta))
+        parts.append((Identity(A.in_shape), h.prox_dual, idle / beta))
         t, c, centres = to_real(x), jnp.zeros_like(to_real(x)), [*centres, h.prox_dual(z, 1.0)]
 
-    # In a basis where Σ σᵢKᵢ*Kᵢ = I, the conditioning of the operators stops mattering.
-    values, U = jnp.linalg.eigh(sum(k.sigma * matmul(k.images, k.images.T) for k in blocks))
-    basis = U.T / jnp.sqrt(jnp.maximum(values, 8 * epsilon(b) * values[-1]))[:, None]
-    Kt = [matmul(t, k.images) for k in blocks]
-    blocks = [k._replace(images=matmul(basis, k.images)) for k in blocks]
+    blocks = [_block(*part, b) for part in parts]
+    if copies:
+        first = _real_matrix(scaling.scale_matrix(like(problem.A.matrix(), b)), b)
+        others = [_real_matrix(like(K.matrix(), b), b).T for K, *_ in parts[1:]]
+        images = [first if on_dual(problem) else first.T, *others]
+        system, Kt = _dense(blocks, images, c), [matmul(t, a) for a in images]
+    else:
+        system, Kt = _by_products(blocks, scaling.norm, c), [k.apply(t) for k in blocks]
     one = jnp.ones((), t.dtype)
     state = State(t, Kt, [to_real(centre) for centre in centres], jnp.zeros_like(t), one, 0 * one)
-    return System(blocks, basis, matmul(basis, c)), state, copy_calls(problem.A)
+    return system, state, copy_calls(problem.A) if copies else 2
 
 
-def step(problem: Problem, system: System, state: State) -> tuple[State, Point]:
-    """Take a Newton step, and move on if that solves the subproblem. It uses A twice."""
+def _block(K: Operator, prox: Any, sigma: Array, b: Array) -> Block:
+    operand, result = (jnp.zeros(shape, b.dtype) for shape in (K.in_shape, K.out_shape))
+    return Block(
+        lambda t: to_real(restrict(K.apply(from_real(t, operand)), b)),
+        lambda u: to_real(restrict(K.adjoint(from_real(u, result)), b)),
+        lambda u, step: to_real(prox(from_real(u, result), step)),
+        sigma,
+    )
+
+
+def _dense(blocks: list[Block], images: list[Array], c: Array) -> System:
+    """In a basis where Σ σᵢKᵢ*Kᵢ = I, the conditioning of the operators stops mattering."""
+    values, U = jnp.linalg.eigh(
+        sum(k.sigma * matmul(a, a.T) for k, a in zip(blocks, images, strict=True))
+    )
+    basis = U.T / jnp.sqrt(jnp.maximum(values, 8 * epsilon(c) * values[-1]))[:, None]
+    images = [matmul(basis, a) for a in images]
+
+    def solve(jacobians: list[Map], damping: Array, g: Array) -> tuple[Array, int]:
+        hessian = damping * jnp.eye(len(g), dtype=g.dtype)
+        hessian += sum(matmul(jax.vmap(J)(a), a.T) for J, a in zip(jacobians, images, strict=True))
+        with jax.debug_nans(False):  # NaN is how Cholesky's factorisation says that it failed.
+            found = jax.scipy.linalg.cho_solve((jnp.linalg.cholesky(hessian), True), g)
+            return jnp.where(jnp.isfinite(found).all(), found, g / jnp.max(hessian)), 0
+
+    blocks = [
+        k._replace(apply=functools.partial(matmul, b=a), adjoint=functools.partial(matmul, a))
+        for k, a in zip(blocks, images, strict=True)
+    ]
+    return System(blocks, matmul(basis, c), lambda direction: matmul(direction, basis), solve)
+
+
+def _by_products(blocks: list[Block], gain: Array, c: Array) -> System:
+    """The first term has the norm `gain`, and the other is the identity."""
+    unit = (blocks[0].sigma * gain**2 + blocks[1].sigma) ** -0.5
+
+    def scaled(k: Block) -> Block:
+        return k._replace(apply=lambda t: k.apply(unit * t), adjoint=lambda u: unit * k.adjoint(u))
+
+    blocks = list(map(scaled, blocks))
+
+    def solve(jacobians: list[Map], damping: Array, g: Array) -> tuple[Array, Array]:
+        def hessian(t: Array) -> Array:
+            return sum(
+                (k.adjoint(J(k.apply(t))) for k, J in zip(blocks, jacobians, strict=True)),
+                damping * t,
+            )
+
+        found, steps = conjugate_gradients(hessian, g, CG_ACCURACY, CG_STEPS)
+        return found, 2 * steps + 2
+
+    return System(blocks, unit * c, lambda direction: unit * direction, solve)
+
+
+def step(problem: Problem, system: System, state: State) -> tuple[State, Point, Array | int]:
+    """Take a Newton step, and move on if that solves the subproblem. Count the uses of A."""
     blocks, kappa = system.blocks, state.kappa
     eps = epsilon(kappa)
     damping = jnp.maximum(PROXIMAL / kappa, 100 * eps * kappa)
@@ -173,19 +194,14 @@ def step(problem: Problem, system: System, state: State) -> tuple[State, Point]:
         return blocks[i].prox(state.centres[i] + sigma * Kt, sigma)
 
     def gradient(multipliers: list[Array], moved: Array) -> Array:
-        pulls = (matmul(k.images, value) for k, value in zip(blocks, multipliers, strict=True))
+        pulls = (k.adjoint(value) for k, value in zip(blocks, multipliers, strict=True))
         return sum(pulls) - system.c + damping * moved
 
-    before, hessian = [], damping * jnp.eye(len(state.t), dtype=kappa.dtype)
-    for i, block in enumerate(blocks):
-        value, jacobian = jax.linearize(lambda Kt, i=i: multiplier(i, Kt), state.Kt[i])
-        before.append(value)
-        hessian += matmul(jax.vmap(jacobian)(block.images), block.images.T)
+    linear = [jax.linearize(functools.partial(multiplier, i), Kt) for i, Kt in enumerate(state.Kt)]
+    before, jacobians = map(list, zip(*linear, strict=True))
     g = gradient(before, state.moved)
-    with jax.debug_nans(False):  # NaN is how Cholesky's factorisation says that it failed.
-        direction = -jax.scipy.linalg.cho_solve((jnp.linalg.cholesky(hessian), True), g)
-        direction = jnp.where(jnp.isfinite(direction).all(), direction, -g / kappa)
-    shifts = [matmul(direction, block.images) for block in blocks]
+    direction, calls = system.solve(jacobians, damping, -g)
+    shifts = [block.apply(direction) for block in blocks]
 
     def along(length: Array) -> list[Array]:
         return [multiplier(i, state.Kt[i] + length * shift) for i, shift in enumerate(shifts)]
@@ -199,13 +215,14 @@ def step(problem: Problem, system: System, state: State) -> tuple[State, Point]:
     multipliers = along(length)
     state = replace(
         state,
-        t=state.t + length * matmul(direction, system.basis),
+        t=state.t + length * system.lift(direction),
         Kt=[Kt + length * shift for Kt, shift in zip(state.Kt, shifts, strict=True)],
         moved=state.moved + length * direction,
         steps=state.steps + 1,
     )
     slope = norm(gradient(multipliers, state.moved))
-    return _move_on(blocks, state, multipliers, slope), _point(problem, state, multipliers, system)
+    point = _point(problem, state, multipliers, system)
+    return _move_on(blocks, state, multipliers, slope), point, calls + 3
 
 
 def _move_on(blocks: list[Block], state: State, multipliers: list[Array], slope: Array) -> State:
@@ -255,7 +272,7 @@ def _line_search(rise: Callable[[Array], Array], descent: Array) -> Array:
 
 def _point(problem: Problem, state: State, multipliers: list[Array], system: System) -> Point:
     x, b = problem.zero(), problem.b
-    if _on_dual(problem):
+    if on_dual(problem):
         return problem.point(from_real(multipliers[0], x), [-from_real(state.t, b)])
     # One more prox puts x inside the regularizer's domain, and gives it exact zeros.
     step = 1 / (state.kappa * system.blocks[-1].sigma)
@@ -264,10 +281,6 @@ def _point(problem: Problem, state: State, multipliers: list[Array], system: Sys
     return problem.point(
         inside, [from_real(*pair) for pair in zip(multipliers, shapes, strict=False)]
     )
-
-
-def _flat(prox: Callable[[Array, Array], Array], like: Array) -> Callable[[Array, Array], Array]:
-    return lambda vector, step: to_real(prox(from_real(vector, like), step))
 
 
 def _real_matrix(matrix: Array, b: Array) -> Array:
