@@ -237,7 +237,7 @@ def test_the_table_has_every_export():
     assert {"L1", "TV", "Nuclear", "Exact", "Ball", "Squares", "Absolute"} < set(TABLE)
 
 
-@pytest.mark.parametrize("bits", [32, 64])
+@pytest.mark.parametrize("bits", [32, pytest.param(64, marks=pytest.mark.slow)])
 @pytest.mark.parametrize("name", TABLE)
 def test_every_export(name, bits):
     with in_32_bits() if bits == 32 else contextlib.nullcontext():

@@ -9,6 +9,7 @@ from helpers import assert_optimal
 import admjax
 from admjax import operators as ops
 from benchmarks import hard_problems
+from benchmarks.reference import Case
 
 PURSUITS = dict(hard_problems.basis_pursuits())
 CEILINGS = {
@@ -56,3 +57,13 @@ def test_a_tiny_entry_does_not_stall_32_bits(linearised):
         solution = admjax.basis_pursuit(K, A @ x)
         assert solution.converged
         assert solution.iterations <= 250
+
+
+def test_an_ill_conditioned_matrix_is_finished_without_a_copy():
+    rng = np.random.default_rng(0)
+    U, _, Vh = np.linalg.svd(rng.standard_normal((20, 50)), full_matrices=False)
+    A = U * np.logspace(0, -3, 20) @ Vh
+    case = Case("basis_pursuit", A, A @ rng.standard_normal(50))
+    solution = case.solve(method=admjax.Accelerated(factorize=False, finish=False))
+    assert_optimal(case, solution)
+    assert solution.operator_calls <= 30_000

@@ -92,7 +92,12 @@ FIDELITIES = {
 }
 
 
-@pytest.mark.parametrize("name", MODELS)
+QUICK = "colour, anisotropic, in a box", "space, time and wavelets", "a box without zero"
+
+
+@pytest.mark.parametrize(
+    "name", [pytest.param(name, marks=() if name in QUICK else pytest.mark.slow) for name in MODELS]
+)
 def test_every_model_agrees_with_clarabel(name):
     A, regularizer, model, penalty, *bounds = MODELS[name]
     (fidelity, parameter), b = FIDELITIES[model], np.asarray(A @ PICTURE)
@@ -213,6 +218,16 @@ def test_deblurring_with_no_noise_but_that_of_8_bits():
     assert solution.converged
     assert solution.iterations <= 500
     np.testing.assert_array_equal(solution.x, copy.x)
+
+
+@pytest.mark.slow
+def test_an_answer_that_is_flat():
+    b = np.sin(np.arange(24.0) / 8)[:, None] + noise(np.random.default_rng(0), (24, 24))
+    gains = ops.Diagonal(np.geomspace(1, 1e-2, b.size).reshape(b.shape))
+    solution = admjax.solve(gains, b, admjax.TV(), admjax.Squares(8.0), method=NO_COPY)
+    assert solution.converged
+    assert 0 < solution.iterations <= 1000
+    assert np.ptp(solution.x) < 1e-3
 
 
 def test_gains_that_differ_a_thousandfold():

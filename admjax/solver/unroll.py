@@ -38,8 +38,8 @@ def unroll(
 
     The result has shape `(num_steps, *batch, *A.in_shape)`, and is differentiable in the data, a
     `Denoiser` and the method's parameters. Each of the last may be one value or one a step, and is
-    not held to the range in which the method converges. Nothing is certified, and there is no
-    Newton finish.
+    not held to the range in which the method converges. Nothing is certified, so there is no
+    Newton finish, and no gap to steer the penalty of a transform.
 
     `init` is a first x, or a `Solution`. With `checkpoint`, the reverse pass keeps one state in
     eight, or one a step with a `Denoiser`, and recomputes the rest.
