@@ -175,8 +175,7 @@ def test_coefficients_of_a_raw_table(name):
 
 @pytest.mark.slow
 def test_a_finish_that_the_budget_cannot_pay_for_is_not_begun():
-    rng = np.random.default_rng(0)
-    A = ops.Diagonal(10 ** rng.uniform(-3, 0, (30, 30)))
+    A = ops.Mask(np.random.default_rng(0).random((30, 30)) < 0.1)
     solve = lambda finish: admjax.solve(  # noqa: E731
         *(A, A @ np.tri(30), admjax.TV(), admjax.Exact()),
         method=admjax.Accelerated(finish=finish),

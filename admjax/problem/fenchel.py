@@ -13,8 +13,6 @@ from admjax.problem.scaling import over, times
 
 # Removing a dual infeasibility costs about this share of its price, so an estimate charges no more.
 REPAIRED = 0.1
-# Where v takes it, v's excess grows by about this share of it, over the norm of W.
-MOVED = 1.0
 
 
 class Sides(NamedTuple):
@@ -56,7 +54,8 @@ def gaps(
             inside = h.prox_dual(z, 1.0)
             own = jnp.abs(h.fenchel_gap(at.x, inside))
         if estimate and radius is not None:
-            size = jnp.minimum(REPAIRED * size, jnp.inf if terms is None else MOVED * terms.spread)
+            # If v takes it, it is priced as v's excess is.
+            size = jnp.minimum(REPAIRED * size, jnp.inf if terms is None else terms.spread)
         own += size * norm(times(z - inside, columns))
     if terms is None:
         return Gaps(own + misfit, scale, None)

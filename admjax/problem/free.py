@@ -23,7 +23,7 @@ PROBES = 8
 
 
 def has_free(problem: Problem) -> Array | bool:
-    """Tell whether the regularizer is known to leave any entry of x, or all of them, to itself."""
+    """Tell whether the regularizer is known to leave some direction of x to itself."""
     if problem.moves_dual:
         return True
     radius = problem.regularizer.dual_radius()

@@ -94,11 +94,11 @@ class Accelerated(Method):
 
     def adapt(self, problem: Problem, state: State, moves: Any) -> State:
         """Judge the last jump, make the next, and rebalance the penalties when that is due."""
+        if moves is None:
+            return _without_jumps(problem, state)
         splitting, u = splitting_of(problem), state.inner.u
         to_beat, blocks, due_at = (state.schedule[i] for i in range(3))
         weights = splitting.weights(state.inner)
-        if moves is None:
-            return _without_jumps(problem, state)
         jump, promising, long, residual, _ = extrapolate(moves, weights)
         size = squared_norm(u, weights)
         failed = residual > to_beat

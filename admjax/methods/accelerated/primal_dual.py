@@ -98,16 +98,8 @@ def _begun(problem: Problem, x: Array, start: Start | None, share: Array) -> Sta
     if (frame := split_of(problem).frame) is not None:
         u[:2] = frame.apply(x), frame.apply(duals[0])
     force = 0 * x if metric.is_scalar and problem.transform is None else None
-    return State(
-        u,
-        [x if apart else u[0], *u[1:]],
-        u,
-        rho,
-        rho,
-        jnp.mean(share),
-        force,
-        0 * rho[1 : 1 + len(problem.analyses())],
-    )
+    answer, steered = [x if apart else u[0], *u[1:]], 0 * rho[1 : 1 + len(problem.analyses())]
+    return State(u, answer, u, rho, rho, jnp.mean(share), force, steered)
 
 
 def resume(problem: Problem, answer: Start, tuned: Array | None) -> State:
@@ -183,8 +175,9 @@ def point(problem: Problem, state: State) -> Point:
 
 
 def _projects(problem: Problem) -> bool:
-    exact = problem.transform is not None and not plain_split(problem).metric.is_scalar
-    return exact and not _completes_dual(problem)
+    """Tell whether `point` moves the duals, which takes a metric that resembles the terms."""
+    filtered = problem.transform is not None and not plain_split(problem).metric.is_scalar
+    return filtered and not _completes_dual(problem)
 
 
 def _point(problem: Problem, state: State) -> Point:
