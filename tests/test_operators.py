@@ -224,6 +224,10 @@ def test_circular_differences_bound_the_plain_ones():
     assert np.linalg.eigvalsh(circular.T @ circular - D35.T @ D35).min() > -1e-12
 
 
+def test_a_convolution_shows_its_response():
+    assert_allclose(ops.Convolution(k2, (3, 5)).response, scipy.fft.fftn(k2, (3, 5)), atol=1e-12)
+
+
 def test_a_rolled_kernel_is_centred():
     kernel, image = normal(3, 3), normal(6, 7)
     centred = np.roll(np.pad(kernel, [(0, 3), (0, 4)]), (-1, -1), (0, 1))

@@ -46,6 +46,8 @@ class Convolution(Operator):
     centered: bool = static()
     correlates: bool = static()
 
+    nearly_shift_invariant = True
+
     def __init__(
         self,
         kernel: Any,
@@ -75,8 +77,9 @@ class Convolution(Operator):
         return jnp.iscomplexobj(self.kernel)
 
     @property
-    def nearly_shift_invariant(self) -> bool:
-        return True
+    def response(self) -> Array | None:
+        """The DFT of a circular kernel."""
+        return self.frequency_response()
 
     @property
     def H(self) -> Operator:
