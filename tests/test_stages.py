@@ -81,6 +81,15 @@ def test_a_method_of_ones_own(method):
     np.testing.assert_allclose(xs[-1], early.x, atol=1e-12)
 
 
+def test_a_method_may_say_that_it_has_no_finish():
+    @jax.tree_util.register_dataclass
+    @dataclasses.dataclass(frozen=True)
+    class Unfinished(Ista):
+        finish = False
+
+    assert_optimal(CASE, jax.jit(lambda: CASE.solve(method=Unfinished()))())
+
+
 def test_the_verdict_does_not_rest_on_a_methods_products():
     with pytest.warns(admjax.ConvergenceWarning):
         solution = CASE.solve(method=Liar(), max_iter=200)

@@ -61,9 +61,9 @@ def plan(problem: Problem, method: Any) -> Plan | None:
         return None
     if method.finish and (cost := _cost(problem)) is not None:
         return Plan(True, cost)
-    linearised = problem.scaling.spectrum is None and problem.transform is None
-    short = min(problem.A.shape) <= MAX_UNCOPIED
-    return Plan(False, TYPICAL_PRODUCTS) if linearised and short else None
+    linearised = problem.scaling.norm is not None and problem.scaling.spectrum is None
+    suits = problem.transform is None and min(problem.A.shape) <= MAX_UNCOPIED
+    return Plan(False, TYPICAL_PRODUCTS) if linearised and suits else None
 
 
 def _cost(problem: Problem) -> float | None:
