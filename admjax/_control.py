@@ -34,18 +34,23 @@ def compiled(*static: str) -> Callable[[Callable[..., T]], Callable[..., T]]:
     return decorate
 
 
-def stage(*static: int) -> Callable[[Callable[..., T]], Callable[..., T]]:
-    """`jax.jit`, for a function of a problem. In a plain call it is a program of its own."""
+def stage(*static: int, spent: Any = ()) -> Callable[[Callable[..., T]], Callable[..., T]]:
+    """`jax.jit`, for a function of a problem. In a plain call it is a program of its own.
+
+    There its result takes over the memory of the `spent` argument.
+    """
 
     def decorate(function: Callable[..., T]) -> Callable[..., T]:
         usual = jax.jit(function, static_argnums=static)
-        simpler = jax.jit(function, static_argnums=static, compiler_options=_SIMPLER_CODE)
+        alone = functools.partial(jax.jit, function, static_argnums=static, donate_argnums=spent)
+        longer, simpler = alone() if spent else usual, alone(compiler_options=_SIMPLER_CODE)
 
         @functools.wraps(function)
         def call(problem: Any, *others: Any) -> T:
             held = (leaf.size for leaf in jax.tree.leaves(problem.A) if np.ndim(leaf) == 1)
             short = max(*problem.A.shape, *held) <= SHORT and jax.default_backend() == "cpu"
-            return (simpler if short and is_plain((problem, others)) else usual)(problem, *others)
+            plain = simpler if short else longer
+            return (plain if is_plain((problem, others)) else usual)(problem, *others)
 
         return call
 

@@ -137,6 +137,14 @@ def clip(x: Array, radius: ArrayLike, size: Array | None = None) -> Array:
     return x * jnp.where(size >= radius, ratio(radius, size), 1)
 
 
+@promoting
+def clip_factor(squares: Array, radius: ArrayLike) -> Array:
+    """What `clip` multiplies by, from squared lengths. In this form XLA makes it one kernel."""
+    squares = jnp.maximum(squares, jnp.square(radius) / 4)
+    factor = _divide(1.0 * radius, jnp.sqrt(jnp.where(squares == 0, 1, squares)))
+    return jnp.where(factor > 1, 1, factor)
+
+
 def restrict(x: Array, like: Array) -> Array:
     """Give `x` the dtype of `like`, dropping an imaginary part that `like` cannot hold."""
     return (x if jnp.iscomplexobj(like) else x.real).astype(like.dtype)

@@ -55,7 +55,7 @@ class ADMM(Method):
 
     def init(self, problem: Problem, start: Start | None = None) -> State:
         """Begin at `start`, or at the multiple of A*b that best fits b. u is 0 without a y."""
-        z = problem.back_projection() if start is None else start.x
+        z = problem.back_projection()[0] if start is None else start.x
         if start is None or start.y is None:
             u, y = jnp.zeros_like(z), jnp.zeros_like(problem.b)
         else:

@@ -1,7 +1,7 @@
 """What the loop asks of a method: `init`, `step` and `point`.
 
-A method may also have `signal`, `position`, `steer`, `penalty`, `tuned_penalties` or `costs`. The
-functions of those names ask for them, and say what happens without.
+A method may also have `signal`, `position`, `steer_by_gap`, `penalty`, `tuned_penalties` or
+`costs`. The functions of those names ask for them, and say what happens without.
 """
 
 from typing import Any, NamedTuple
@@ -75,10 +75,10 @@ def move(method: Any, before: Any, after: Any) -> Any:
     return jax.tree.map(lambda a, b: b - a, position(method, before), position(method, after))
 
 
-def steer(method: Any, problem: Problem, state: Any, sides: Sides | None) -> Any:
+def steer_by_gap(method: Any, problem: Problem, state: Any, sides: Sides | None) -> Any:
     """Tell the method, before it adapts, what holds up the gap of a problem with a transform."""
-    listens = sides is not None and hasattr(method, "steer")
-    return method.steer(problem, state, sides) if listens else state
+    listens = sides is not None and hasattr(method, "steer_by_gap")
+    return method.steer_by_gap(problem, state, sides) if listens else state
 
 
 def penalty(method: Any, state: Any) -> Array | None:

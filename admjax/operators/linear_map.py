@@ -98,6 +98,11 @@ class LinearMap(abc.ABC):
         return any(child.nearly_shift_invariant for child in self.children)
 
     @property
+    def costly(self) -> bool:
+        """Whether a product takes many times as long as an FFT of x."""
+        return any(child.costly for child in self.children)
+
+    @property
     def survives_sampling(self) -> bool:
         """Whether sampling its results, or their transform, hardly lowers its norm."""
         return False

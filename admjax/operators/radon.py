@@ -26,6 +26,8 @@ from admjax.operators.base import Operator
 COARSE = 2.0**-9
 # No scan in radians needs more than two turns.
 LARGEST_ANGLE = 4 * math.pi
+# A view takes about half as long as an FFT of the picture.
+MANY_VIEWS = 12
 
 
 @pytree
@@ -76,6 +78,10 @@ class Radon(Operator):
     @property
     def out_shape(self) -> Shape:
         return len(self.angles), self.detectors
+
+    @property
+    def costly(self) -> bool:
+        return len(self.angles) >= MANY_VIEWS
 
     def apply(self, x: Array) -> Array:
         return _both(self.angles, x, jnp.zeros(self.out_shape, x.dtype))[1]

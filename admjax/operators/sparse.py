@@ -28,6 +28,8 @@ LEAST_STEP = 256
 # Padding takes turns among this many rows past the last. In one, each addition would wait for the
 # one before it, which makes a product twice as slow.
 SPARE_ROWS = 8
+# With this many entries a column, a product takes as long as about six FFTs.
+LONG_COLUMNS = 32
 
 
 @pytree
@@ -57,6 +59,10 @@ class Sparse(Operator):
     @property
     def is_complex(self) -> bool:
         return jnp.iscomplexobj(self.data)
+
+    @property
+    def costly(self) -> bool:
+        return self.data.size >= LONG_COLUMNS * self.dims[1]
 
     def apply(self, x: Array) -> Array:
         terms = multiply(self.data, take(x, self.columns)[:, None])

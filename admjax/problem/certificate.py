@@ -76,7 +76,7 @@ def certify(
             moved = moved._replace(x=at.x, Wx=at.Wx)
             return fenchel.gaps(problem, moved, values[-1], objective, reach, False)[:2]
 
-        gaps, scales = jax.vmap(shifted)(jnp.array([0, 1, -1], size.dtype))
+        gaps, scales = jax.lax.map(shifted, jnp.array([0, 1, -1], size.dtype))
         above, scale, sides = gaps[0], scales[0], None
         rounding += jnp.max(gaps) - above
         if problem.basis is not None or problem.transform is not None:

@@ -18,7 +18,7 @@ SIZE_RANGE = 0.01, 4.0
 def typical_size(problem: Problem) -> Array:
     """The size of x that the data or the denoiser suggests. It takes two uses of A."""
     assert problem.rho is not None
-    x = problem.back_projection()
+    x, _ = problem.back_projection()
     return jnp.maximum(norm(x), norm(problem.regularizer.prox(x, 1 / problem.rho)))
 
 

@@ -12,7 +12,6 @@ from admjax._least_squares import cgls
 from admjax._numerics import epsilon, magnitude, norm, ratio, restrict, root
 from admjax._numerics import noise as random_noise
 from admjax._pytree import is_concrete
-from admjax.problem.box import Box
 from admjax.problem.model import Problem
 from admjax.problem.scaling import over, times
 
@@ -47,7 +46,7 @@ def fit_offset(problem: Problem) -> tuple[Array, Array]:
     lengths, calls = column_lengths(problem)
     scale = ratio(1, lengths)
     scale *= (problem.regularizer.dual_radius() == 0) & (problem.admit(x - 1) != 0)
-    scale *= not isinstance(problem.regularizer.known_domain(), Box)
+    scale *= problem.box is None
 
     if W is not None:  # Of its null space, only the constants are known to be exactly free.
         scale = jnp.min(scale) * problem.ignores_constants()

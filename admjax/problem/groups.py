@@ -1,5 +1,6 @@
 """The sum of the 2-norms of groups of entries."""
 
+import functools
 from typing import Any
 
 import jax
@@ -8,7 +9,7 @@ import numpy as np
 from jax import Array
 
 from admjax._inputs import as_axes, as_indices, as_integers, as_numbers, as_real
-from admjax._numerics import clip, ratio, real_product, root, shrink
+from admjax._numerics import clip_factor, ratio, real_product, root, shrink
 from admjax._precision import promoting
 from admjax._pytree import assign, is_concrete, pytree, replace, static
 from admjax.operators import Operator, as_operator
@@ -90,8 +91,7 @@ class GroupL2(Regularizer):
 
     @promoting
     def prox_dual(self, z: Array, step: Step) -> Array:
-        norms = self._norms(z)
-        return self._times(z, clip(jnp.ones_like(norms), self._w, norms))
+        return self._times(z, clip_factor(self._inners(z, z), self._w))
 
     def dual_norm(self, z: Array) -> Array:
         return jnp.max(ratio(self._norms(z), self._w))
@@ -145,16 +145,8 @@ class GroupL2(Regularizer):
         return sum(rest, first)
 
     def _times(self, x: Array, per_group: Array) -> Array:
-        def scaled(a: Array, axes: tuple[int, ...]) -> Array:
-            if not axes:
-                return a * per_group
-            return jnp.stack(
-                [scaled(s, axes[:-1]) for s in jnp.unstack(a, axis=axes[-1])], axes[-1]
-            )
-
-        # A broadcast is a reduction in reverse mode.
         axes = self._short_axes(x)
-        return x * self._spread(per_group) if axes is None else scaled(x, axes)
+        return x * (self._spread(per_group) if axes is None else _repeat(per_group, axes, x.shape))
 
     def _short_axes(self, x: Array) -> tuple[int, ...] | None:
         axes = () if self.axis is None else tuple(sorted(as_axes(self.axis, x.shape, "axis")))
@@ -168,6 +160,21 @@ class GroupL2(Regularizer):
     @property
     def _w(self) -> Array | float:
         return 1.0 if self.weights is None else self.weights
+
+
+@functools.partial(jax.custom_jvp, nondiff_argnums=(1, 2))
+def _repeat(values: Array, axes: tuple[int, ...], shape: tuple[int, ...]) -> Array:
+    """Give `values` these short axes, which are in order."""
+    return jnp.broadcast_to(jnp.expand_dims(values, axes), shape)
+
+
+@_repeat.defjvp
+def _(axes: tuple[int, ...], shape: tuple[int, ...], values: Any, moves: Any) -> Any:
+    """In reverse mode a broadcast would be a reduction, and a stack is a sum of slices."""
+    (move,) = moves
+    for axis in axes:
+        move = jnp.stack([move] * shape[axis], axis)
+    return _repeat(*values, axes, shape), move
 
 
 def _slices(x: Array, axes: tuple[int, ...]) -> list[Array]:

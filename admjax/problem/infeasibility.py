@@ -4,7 +4,6 @@ import jax.numpy as jnp
 from jax import Array
 
 from admjax._numerics import epsilon, inner, norm, ratio, restrict
-from admjax.problem.box import Box
 from admjax.problem.model import Problem
 from admjax.problem.scaling import over, times
 
@@ -23,7 +22,7 @@ def proves_infeasible(problem: Problem, ray: Array, x: Array, reach: Array, tol:
     allowed = problem.fidelity.radius() + jnp.maximum(tol, 100 * eps) * norm(b)
     ray = ray * ratio(1, jnp.max(jnp.abs(ray)))
     z = problem.A.adjoint(ray)
-    if isinstance(box := problem.regularizer.known_domain(), Box):
+    if (box := problem.box) is not None:
         reached, endless = box.support(z.real)
     else:  # Close to zero, the regularizer's domain is the cone of the directions that it allows.
         small = ratio(eps * reach, jnp.max(jnp.abs(z)), 1.0)

@@ -15,6 +15,7 @@ from admjax.operators import Operator, as_operator
 from admjax.operators.checks import probe, probe_calls
 from admjax.operators.linear_map import merge_faults
 from admjax.problem import blocks
+from admjax.problem.box import Box
 from admjax.problem.fidelities import Fidelity
 from admjax.problem.functions import Convex, Misfit, Rescaled
 from admjax.problem.regularizer import Cone, Parts, RealPart, Regularizer
@@ -97,12 +98,13 @@ class Problem:
         zero = 0 * jnp.abs(jax.lax.stop_gradient(self.b).ravel()[0])
         return jnp.full(self.A.in_shape if shape is None else shape, zero, self.b.dtype)
 
-    def back_projection(self) -> Array:
-        """The multiple of A*b that best fits b, for the scaled problem. It takes two uses of A."""
+    def back_projection(self) -> tuple[Array, Array]:
+        """The multiple of A*b that best fits b, and its image, for the scaled problem."""
         A = self.scaling.scale(self.A)
         Atb = A.adjoint(times(self.b, self.scaling.rows))
         image = A.apply(Atb * ratio(1, norm(Atb)))
-        return Atb * ratio(1, inner(image, image))
+        factor = ratio(1, inner(image, image))
+        return Atb * factor, image * (norm(Atb) * factor)
 
     def admit(self, x: Array) -> Array:
         """The nearest x that meets the regularizer's constraints: its prox with next to no step."""
@@ -114,6 +116,18 @@ class Problem:
     def unconstrained(self) -> bool:
         """Whether x itself meets no penalty and no constraint, as when all is charged on W @ x."""
         return isinstance(self.regularizer, Cone) and not self.regularizer.nonneg
+
+    @property
+    def box(self) -> Box | None:
+        """The bounds on x, if it has any. Any other domain is taken to be a cone."""
+        domain = self.regularizer.known_domain()
+        return domain if isinstance(domain, Box) else None
+
+    @property
+    def denoises(self) -> bool:
+        """Whether A*y = W*v gives a y that is dual feasible. One that is bounded may not be."""
+        free = self.transform is not None and self.unconstrained
+        return free and self.A.unitary and self.scaling.rows is None and self.fidelity.isotropic
 
     @property
     def moves_dual(self) -> bool:

@@ -17,8 +17,9 @@ from admjax._precision import like
 from admjax.operators import Identity, Operator
 from admjax.operators.norm import estimate_norm
 from admjax.operators.stack import shared_basis
+from admjax.problem.certificate import objective_at
 from admjax.problem.evidence import Evidence
-from admjax.problem.free import column_lengths
+from admjax.problem.free import column_lengths, has_free
 from admjax.problem.model import Problem
 from admjax.problem.scaling import times
 
@@ -34,6 +35,8 @@ Y_WEIGHT = 2.0
 Y_STEPS = 3
 # v takes the rest, and leaves y only W's null space. This share of its gap keeps the solve short.
 NULL = 0.01
+# A dual infeasibility whose price is this share of `tol` is left to be priced.
+NEGLIGIBLE = 0.03
 
 
 class Pass(NamedTuple):
@@ -55,6 +58,19 @@ class Moved(NamedTuple):
     dy: Array
     dv: Any
     calls: Array
+
+
+def negligible_length(problem: Problem, at: Evidence, tol: Array, reach: Array) -> Array:
+    """The length of z that is not worth removing, beside a transform."""
+    return ratio(NEGLIGIBLE * tol * objective_at(problem, at), jnp.maximum(norm(at.x), reach))
+
+
+def is_needed(problem: Problem, at: Evidence, noise: Evidence, negligible: Array) -> Array | bool:
+    """Tell whether a verdict cannot do without a repair."""
+    if problem.transform is None:
+        return has_free(problem)
+    miss = at.z - problem.regularizer.nearest_subgradient(at.x, at.z)
+    return jnp.maximum(norm(miss), norm(noise.z)) > negligible
 
 
 def repair(

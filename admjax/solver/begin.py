@@ -8,7 +8,6 @@ from admjax._pytree import replace, select
 from admjax.methods import base
 from admjax.methods.base import Method
 from admjax.problem import equilibrium, free
-from admjax.problem.box import Box
 from admjax.problem.model import Problem, Start, not_finite, out_of_range
 from admjax.solver import iterate
 from admjax.solver.run import ITERATE, RUNNING, VERIFY, Findings, Run, Stopping
@@ -71,7 +70,7 @@ def begin(
     gain = own if gain is None else gain
     invalid = jnp.any(jnp.array(list(faults(problem, method, stopping, start, gain).values())))
     x, v = problem.zero(), None if W is None else problem.zero(W.out_shape)
-    bounded = isinstance(problem.regularizer.known_domain(), Box)
+    bounded = problem.box is not None
     x = problem.admit(x) if bounded else x
     best, size = Start(x, y, v), norm(rest.b)
     plausible = (gain == 0) | (size <= jnp.finfo(b.dtype).eps ** 0.5 * norm(b))

@@ -53,7 +53,7 @@ def solve_members(
     run = _begin(*task, start, has_free := free.may_be_free(problem))
     plain = is_concrete(run.counts)
     # A plain call leaves the repair of y out of its main program, unless every verdict needs it.
-    repairs = has_free or not plain
+    repairs = (has_free and not problem.denoises) or not plain
     finishes = iterate.plan(*task) is not None
     possible = {REPAIR: not repairs, ALONE: bool(shape), DIAGNOSE: True, FINISH: finishes}
 
@@ -99,7 +99,7 @@ def _begin(problem: Problem, method: Method, stopping: Stopping, start: Any, has
     return batch.each(lambda p, s: begin.begin(p, method, stopping, s, has_free), problem, start)
 
 
-@stage(4)
+@stage(4, spent=3)
 def _advance(problem: Problem, method: Method, stopping: Stopping, run: Run, repairs: bool) -> Run:
     """Iterate, then verify. They are one program, so that their products share compiled code."""
     task = problem, method, stopping

@@ -78,7 +78,7 @@ def advance(problem: Problem, method: Method, stopping: Stopping, run: Run, step
     run = _watch(
         problem, stopping, run, point, estimate, taken, calls, None if rule == "gap" else met
     )
-    state = base.steer(method, problem, state, estimate.sides)
+    state = base.steer_by_gap(method, problem, state, estimate.sides)
     if rule != "gap":
         run = run.update(best=paper_rules.last_iterate(method, problem, state, point))
     return run.update(state=method.adapt(problem, state, moves))

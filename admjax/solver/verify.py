@@ -7,15 +7,14 @@ import jax.numpy as jnp
 from jax import Array
 
 from admjax._control import when
-from admjax._numerics import epsilon, nan_where, norm, ratio
+from admjax._numerics import epsilon, nan_where, ratio
 from admjax._pytree import replace, select
 from admjax.methods.base import Method
-from admjax.problem import free
-from admjax.problem.certificate import Certificate, certify, objective_at
+from admjax.problem.certificate import Certificate, certify
 from admjax.problem.evidence import measure
 from admjax.problem.infeasibility import proves_infeasible
 from admjax.problem.model import Problem
-from admjax.problem.repair import repair
+from admjax.problem.repair import is_needed, negligible_length, repair
 from admjax.solver import iterate
 from admjax.solver.run import (
     COUNTS,
@@ -36,29 +35,30 @@ LEEWAY_GROWTH = 4
 LOWER_GOAL = 0.5, 0.9
 # A repair of y is tried if it might narrow the gap by this factor.
 SURPRISE = 10
-# Beside a transform, a dual infeasibility whose price is this share of `tol` is not worth removing.
-NEGLIGIBLE = 0.03
 
 
 def verify(problem: Problem, method: Method, stopping: Stopping, run: Run, repairs: bool) -> Run:
     """Certify the best point from fresh products, and say whether the run ends.
 
     y is first moved only off the free columns. If rounding then keeps the gap wide, the point comes
-    back as REPAIR, for the columns that are nearly free. Without `repairs`, y is not moved at all.
+    back as REPAIR, for the columns that are nearly free. Without `repairs`, y is not moved at all,
+    and a point that is refused for want of that comes back too.
     """
     pair = run.best if run.offset is None else replace(run.best, x=run.best.x + run.offset)
     at, noise = measure(problem, pair)
     calls, again = run.calls + 4, run.stage == REPAIR
-    if repairs and problem.regularizer.bounds_entries:
-        size = jnp.maximum(norm(at.x), run.reach)
-        negligible = ratio(NEGLIGIBLE * stopping.tol * objective_at(problem, at), size)
+    needed: Array | bool = False
+    if repairable := problem.regularizer.bounds_entries:
+        negligible = negligible_length(problem, at, stopping.tol, run.reach)
+        needed = is_needed(problem, at, noise, negligible)
+    if repairs and repairable:
 
         def repaired(before: tuple[Any, Any, Array]) -> tuple[Any, Any, Array]:
             allowed = jnp.where(again, stopping.tol, jnp.inf)
             at, noise, more = repair(problem, *before[:2], allowed, negligible)
             return at, noise, before[2] + more
 
-        at, noise, calls = when(again | free.has_free(problem), repaired, (at, noise, calls))
+        at, noise, calls = when(again | needed, repaired, (at, noise, calls))
     certificate = certify(problem, at, run.reach, noise)
 
     duals = jax.tree.map(lambda dual: dual * (1 / certificate.scale), (at.y, at.v))
@@ -80,8 +80,9 @@ def verify(problem: Problem, method: Method, stopping: Stopping, run: Run, repai
     judged = judged.update(stage=jnp.where(suspect, DIAGNOSE, judged.onward()))
     # Rounding is to blame if it is much of the gap, or if the estimate saw nothing of the gap.
     unforeseen = (run.error < run.goal) & (gap > SURPRISE * stopping.tol)
-    retry = refused & ~again & ((SURPRISE * certificate.rounding > gap) | unforeseen)
-    retry &= problem.regularizer.bounds_entries and problem.transform is None
+    helps = (SURPRISE * certificate.rounding > gap) | unforeseen
+    helps = helps if problem.transform is None else jnp.logical_and(needed, not repairs)
+    retry = refused & ~again & helps & repairable
     kept = run.update(stage=jnp.where(invalid, DONE, REPAIR))
     scalars = {
         n: jnp.where(retry | invalid, getattr(kept, n), getattr(judged, n))

@@ -117,7 +117,7 @@ class Accelerated(Method):
         tuned = jnp.where(clear, splitting.penalties(moved), state.tuned)
         return State(moved, u, jnp.stack([to_beat, blocks + 1, due_at]), tuned)
 
-    def steer(self, problem: Problem, state: State, sides: Sides) -> State:
+    def steer_by_gap(self, problem: Problem, state: State, sides: Sides) -> State:
         return replace(state, inner=primal_dual.steer(problem, state.inner, sides))
 
     def position(self, state: State) -> Any:
@@ -154,8 +154,8 @@ def _rebalanced(problem: Problem, inner: Any, due: Array) -> Any:
     """Only what rebalancing changes is passed through the branch, since that may copy it."""
     splitting = splitting_of(problem)
 
-    def rebalance(_: dict[str, Any]) -> dict[str, Any]:
-        after = splitting.rebalance(problem, inner)
+    def rebalance(before: dict[str, Any]) -> dict[str, Any]:
+        after = splitting.rebalance(problem, replace(inner, **before))
         return {name: getattr(after, name) for name in splitting.REBALANCED}
 
     before = {name: getattr(inner, name) for name in splitting.REBALANCED}

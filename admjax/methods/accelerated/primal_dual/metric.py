@@ -19,6 +19,8 @@ from admjax.operators.fourier import DFT, FFT_AXES, HalfDFT, first_half, varying
 from admjax.operators.stack import shared_basis
 from admjax.problem.model import Problem
 
+# A linearised step is stable up to ρ‖K‖²/M = 1, but only contracts strictly below it.
+SAFETY = 0.99
 # M keeps its smallest eigenvalue this many roundings above its largest, so that it can be inverted.
 CLEARANCE = 100
 # Up to this condition number of M, a step without the transforms gains half as much for a quarter
@@ -32,16 +34,16 @@ Thunk = Callable[[], Array]
 class Metric:
     """The bounds, one a term, as eigenvalues in one orthonormal `basis`, or as scalars without it.
 
-    With `rows`, the first bound is rows* · rows instead, and its entry is diag(rows · rows*), of
-    which `top` is the largest.
+    `sizes` are the largest eigenvalue of each. With `rows`, the first bound is rows* · rows
+    instead, and its entry is diag(rows · rows*).
     `fourier` says that the basis is the DFT, or its first half if x is real. `definite` says that
     the first bound is a scalar and exact, and `framed` that its term is held in the basis.
     """
 
     bounds: list[Array]
+    sizes: Array
     basis: Operator | None = None
     rows: Operator | None = None
-    top: Array | None = None
     fourier: bool = static(default=False)
     definite: bool = static(default=False)
     framed: bool = static(default=False)
@@ -51,31 +53,36 @@ class Metric:
         """Whether M is a multiple of the identity."""
         return self.basis is None and self.rows is None
 
-    def sizes(self) -> Array:
-        """The largest eigenvalue of each bound."""
-        first = jnp.max(self.bounds[0]) if self.top is None else self.top
-        return jnp.stack([first, *map(jnp.max, self.bounds[1:])])
+    def with_identity(self) -> "Metric":
+        """The metric for one more term, whose K is the identity."""
+        one = jnp.ones((), self.sizes.dtype)
+        return replace(self, bounds=[*self.bounds, one], sizes=jnp.append(self.sizes, one))
 
     def total(self, rho: Array) -> Array:
         """The eigenvalues of M, without `rows`."""
         parts = [rho[i] * bound for i, bound in enumerate(self.bounds)]
         # A term that is held in the basis spreads no rounding from one eigenvalue to another.
-        largest = jnp.sum((rho * self.sizes())[int(self.framed) :])
+        largest = jnp.sum((rho * self.sizes)[int(self.framed) :])
         return jnp.maximum(
             sum(parts[int(self.rows is not None) :]), CLEARANCE * epsilon(rho) * largest
         )
 
-    def solve(self, rho: Array, force: Array) -> Array:
-        """Return M⁻¹·force."""
+    def step_size(self, rho: Array) -> Array:
+        """M⁻¹, if that is a scalar."""
+        return SAFETY / self.total(rho)
 
-        def exactly() -> Array:
-            assert self.basis is not None
-            total = self.total(rho)
-            return restrict(self.basis.adjoint(self.basis.apply(force) * (1 / total)), force)
+    def solve(self, rho: Array, force: Array, use: Callable[[Array], Array] = lambda a: a) -> Array:
+        """Return M⁻¹·force, or `use` of it, which XLA can then fuse with the solve."""
+        return self._either(
+            rho,
+            lambda: use(force * (SAFETY / jnp.sum(rho * self.sizes))),
+            lambda: use(SAFETY * self._inverse(rho, force)),
+        )
 
-        if self.basis is not None:
-            return self._either(rho, lambda: force * (1 / jnp.sum(rho * self.sizes())), exactly)
+    def _inverse(self, rho: Array, force: Array) -> Array:
         total = self.total(rho)
+        if self.basis is not None:
+            return restrict(self.basis.adjoint(self.basis.apply(force) * (1 / total)), force)
         if self.rows is not None:  # Woodbury's identity.
             seen = solve_damped(self.rows, self.bounds[0], total / rho[0], self.rows.apply(force))
             force -= restrict(self.rows.adjoint(seen), force)
@@ -90,8 +97,8 @@ class Metric:
             return jnp.stack([jnp.sum(bound * energy) for bound in self.bounds])
 
         if self.basis is not None:
-            return root(self._either(rho, lambda: self.sizes() * inner(x, x), exactly))
-        squares = [jnp.max(bound) * inner(x, x) for bound in self.bounds]
+            return root(self._either(rho, lambda: self.sizes * inner(x, x), exactly))
+        squares = list(self.sizes * inner(x, x))
         if self.rows is not None:
             image = self.rows.apply(x)
             squares[0] = inner(image, image)
@@ -101,7 +108,7 @@ class Metric:
         """Spare the transforms while M is well conditioned: then its top eigenvalue will do."""
         if not self.definite:
             return exactly()
-        shares = rho * self.sizes()
+        shares = rho * self.sizes
         return jax.lax.cond(jnp.sum(shares) < CONDITION * shares[0], linearised, exactly)
 
 
@@ -110,6 +117,7 @@ def choose_metric(problem: Problem) -> Metric:
     scaling, b, (A, *Ws) = problem.scaling, problem.b, [K for K, _ in problem.terms()]
     norms = [norm for norm in (scaling.norm, *scaling.transform_norms) if norm is not None]
     bounds = [jnp.where(norm > 0, norm**2, 1) for norm in norms]
+    sizes = like(jnp.stack(bounds), b)
     spectra = [scaling.fitted or A.column_spectrum(), *(W.column_spectrum() for W in Ws)]
     if spectra[0] is not None and spectra[0].fourier:
         for i, W in enumerate(Ws, 1):
@@ -123,13 +131,13 @@ def choose_metric(problem: Problem) -> Metric:
         shared, fits = shared_basis(list(varying.values()))
         for (i, spectrum), fit in zip(varying.items(), fits, strict=True):
             bounds[i] = spectrum.values if fit else bounds[i]
-        return replace(_diagonal(bounds, shared, b), definite=A.column_gain() is not None)
+        return replace(_diagonal(bounds, sizes, shared, b), definite=A.column_gain() is not None)
     if (rows := scaling.spectrum) is not None and rows.values.ndim:
-        return Metric([rows.values, *bounds[1:]], rows=rows.rotated, top=bounds[0])
-    return Metric(bounds)
+        return Metric([rows.values, *bounds[1:]], sizes, rows=rows.rotated)
+    return Metric(bounds, sizes)
 
 
-def _diagonal(bounds: list[Array], spectrum: ColumnSpectrum, b: Array) -> Metric:
+def _diagonal(bounds: list[Array], sizes: Array, spectrum: ColumnSpectrum, b: Array) -> Metric:
     """The metric with these eigenvalues in the basis of `spectrum`, in the precision of b."""
     basis, bounds = spectrum.basis, [like(bound, b) for bound in bounds]
     if spectrum.fourier:
@@ -137,4 +145,4 @@ def _diagonal(bounds: list[Array], spectrum: ColumnSpectrum, b: Array) -> Metric
         basis = DFT(basis.in_shape, axes=axes)
         if not jnp.iscomplexobj(b) and len(axes) <= FFT_AXES:
             basis, bounds = HalfDFT(basis.in_shape, axes), [first_half(a, axes) for a in bounds]
-    return Metric(bounds, basis, fourier=spectrum.fourier)
+    return Metric(bounds, sizes, basis, fourier=spectrum.fourier)
