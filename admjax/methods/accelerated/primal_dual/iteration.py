@@ -6,6 +6,7 @@ from jax import Array
 from admjax._control import uniform
 from admjax._pytree import replace
 from admjax.methods.accelerated.primal_dual.answer import point_with
+from admjax.methods.accelerated.primal_dual.metric import SAFETY
 from admjax.methods.accelerated.primal_dual.state import Products, State
 from admjax.methods.accelerated.primal_dual.terms import Split, duals_of, pull_of, split_of
 from admjax.problem.model import Problem, Start
@@ -41,7 +42,7 @@ def _step(problem: Problem, split: Split, state: State, relaxation: Array | floa
         x = problem.direct().prox(w - 2 * tau * total, tau)
         w += relaxation * (x + tau * total - w)
     else:
-        x = metric.solve(rho, total, lambda move: w - 2 * move)
+        x = metric.solve(rho, total, lambda move: w - 2 * SAFETY * move)
         w += relaxation / 2 * (x - w)
     images = [term.image(x) for term in terms]
     products = None if state.products is None else Products(duals[0], pull, images[0])
@@ -68,8 +69,8 @@ def _inner_steps(
 
     def inner_step(now: list[Array], _: None) -> tuple[list[Array], None]:
         duals = duals_of(terms, now, rest)
-        x = w + metric.solve(rho, change(now) - 2 * pull_of(terms, duals, pull))
+        x = w + SAFETY * metric.solve(rho, change(now) - 2 * pull_of(terms, duals, pull))
         return _moved(now, duals, [term.image(x) for term in terms], rest, relaxation), None
 
     after, _ = jax.lax.scan(inner_step, uniform((s, w, pull))[0], length=INNER_STEPS)
-    return w + metric.solve(rho, change(after)), after
+    return w + SAFETY * metric.solve(rho, change(after)), after

@@ -68,15 +68,15 @@ class Metric:
         )
 
     def step_size(self, rho: Array) -> Array:
-        """M⁻¹, if that is a scalar."""
+        """Just under M⁻¹, if that is a scalar."""
         return SAFETY / self.total(rho)
 
     def solve(self, rho: Array, force: Array, use: Callable[[Array], Array] = lambda a: a) -> Array:
         """Return M⁻¹·force, or `use` of it, which XLA can then fuse with the solve."""
         return self._either(
             rho,
-            lambda: use(force * (SAFETY / jnp.sum(rho * self.sizes))),
-            lambda: use(SAFETY * self._inverse(rho, force)),
+            lambda: use(force * (1 / jnp.sum(rho * self.sizes))),
+            lambda: use(self._inverse(rho, force)),
         )
 
     def _inverse(self, rho: Array, force: Array) -> Array:
