@@ -24,7 +24,7 @@ def step(problem: Problem, state: State, relaxation: Array) -> State:
 def sweep(problem: Problem, state: State) -> tuple[list[Array], Start]:
     """Return the move of an unrelaxed step, and its x, y and v. M only preconditions it."""
     split = split_of(problem)
-    split = split._replace(metric=jax.lax.stop_gradient(split.metric))
+    split = split._replace(metric=split.metric.held())
     after, duals = _step(problem, split, state, 1.0), duals_of(split.terms, state.u[1:], state.rho)
     found = point_with(problem, replace(after, u=state.u), duals)
     return [b - a for a, b in zip(state.u, after.u, strict=True)], Start(found.x, found.y, found.v)

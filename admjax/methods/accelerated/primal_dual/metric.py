@@ -38,6 +38,7 @@ class Metric:
     instead, and its entry is diag(rows · rows*).
     `fourier` says that the basis is the DFT, or its first half if x is real. `definite` says that
     the first bound is a scalar and exact, and `framed` that its term is held in the basis.
+    Without `branches`, both forms of a solve are worked out, and one is selected.
     """
 
     bounds: list[Array]
@@ -47,11 +48,16 @@ class Metric:
     fourier: bool = static(default=False)
     definite: bool = static(default=False)
     framed: bool = static(default=False)
+    branches: bool = static(default=True)
 
     @property
     def is_scalar(self) -> bool:
         """Whether M is a multiple of the identity."""
         return self.basis is None and self.rows is None
+
+    def held(self) -> "Metric":
+        """M as a constant in a derivative. JAX cannot transpose a branch that a batch chooses."""
+        return replace(jax.lax.stop_gradient(self), branches=False)
 
     def with_identity(self) -> "Metric":
         """The metric for one more term, whose K is the identity."""
@@ -109,7 +115,10 @@ class Metric:
         if not self.definite:
             return exactly()
         shares = rho * self.sizes
-        return jax.lax.cond(jnp.sum(shares) < CONDITION * shares[0], linearised, exactly)
+        flat = jnp.sum(shares) < CONDITION * shares[0]
+        if self.branches:
+            return jax.lax.cond(flat, linearised, exactly)
+        return jnp.where(flat, linearised(), exactly())
 
 
 def choose_metric(problem: Problem) -> Metric:
