@@ -67,3 +67,17 @@ def test_an_ill_conditioned_matrix_is_finished_without_a_copy():
     solution = case.solve(method=admjax.Accelerated(factorize=False, finish=False))
     assert_optimal(case, solution)
     assert solution.operator_calls <= 30_000
+
+
+@pytest.mark.slow
+def test_a_constraint_that_outlasts_the_finish_has_no_gap_to_claim():
+    rng = np.random.default_rng(0)
+    U, _, Vh = np.linalg.svd(rng.standard_normal((20, 50)), full_matrices=False)
+    b = np.logspace(0, -7, 20) * (Vh @ rng.standard_normal(50))
+    method = admjax.Accelerated(factorize=False, finish=False)
+    with pytest.warns(admjax.ConvergenceWarning):
+        solution = admjax.basis_pursuit(
+            U * np.logspace(0, -7, 20) @ Vh, U @ b, method=method, max_iter=1200
+        )
+    assert solution.infeasibility > 1e-6
+    assert solution.gap == 1

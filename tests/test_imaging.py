@@ -5,8 +5,9 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
+import scipy.sparse
 import skimage
-from helpers import assert_slopes, in_32_bits, noise
+from helpers import assert_slopes, compilations, in_32_bits, noise
 
 import admjax
 from admjax import operators as ops
@@ -140,6 +141,25 @@ def test_gradients_in_every_part_of_a_model():
     assert_slopes(jax.jit(jax.value_and_grad(loss)), given, step=1e-5)
 
 
+@pytest.mark.slow
+def test_inner_steps_change_neither_the_answer_nor_its_gradient():
+    matrix = np.asarray(DENSE.matrix())
+    matrix = np.vstack([matrix, matrix[:6] ** 2])
+    A, b = ops.as_operator(scipy.sparse.csc_array(matrix)) @ ops.Identity(SHAPE), matrix.sum(1)
+    b += matrix @ PICTURE.ravel()
+    assert A.costly
+
+    def loss(p):
+        fidelity = admjax.Squares(p["mu"])
+        solution = admjax.solve(A, p["b"], admjax.TV(), fidelity, method=NO_COPY, tol=1e-11)
+        return jnp.sum(jnp.sin(3 * solution.x)), solution.objective
+
+    both, x = jax.jit(jax.value_and_grad(loss, has_aux=True)), cp.Variable(40)
+    optimum = minimise(variation(x), b - matrix @ x, "lasso", 0.05, [])
+    np.testing.assert_allclose(both({"b": b, "mu": 0.05})[0][1], optimum, rtol=1e-7)
+    assert_slopes(lambda p: ((found := both(p))[0][0], found[1]), {"b": b, "mu": 0.05}, step=1e-5)
+
+
 def test_bounds_that_leave_no_answer_or_any():
     A, b = ops.as_operator([[1.0, 1.0]]), np.array([[1.5], [2.5]])
     with pytest.warns(admjax.ConvergenceWarning):
@@ -193,16 +213,20 @@ def test_a_fitted_spectrum_bounds_the_operator(mode):
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize(("regularizer", "ceiling"), [("TV", 400), ("wavelets", 160)])
+@pytest.mark.parametrize(
+    ("regularizer", "ceiling"),
+    [
+        (admjax.TV(), 80),
+        (admjax.TV() + admjax.Box(0, 1), 80),
+        (admjax.L1(basis=ops.Wavelet((64, 64), "haar", 3)), 130),
+    ],
+)
 def test_tomography_takes_few_steps(regularizer, ceiling):
     with in_32_bits():
         A = ops.Radon((64, 64), np.arange(30) * np.pi / 30)
         b = A @ skimage.transform.resize(skimage.data.shepp_logan_phantom(), (64, 64))
         b += 0.3 * noise(np.random.default_rng(0), b.shape)
-        sparse = admjax.L1(basis=ops.Wavelet((64, 64), "haar", 3))
-        solution = admjax.solve(
-            A, b, admjax.TV() if regularizer == "TV" else sparse, admjax.Squares(1)
-        )
+        solution = admjax.solve(A, b, regularizer, admjax.Squares(1))
     assert solution.converged
     assert solution.iterations <= ceiling
 
@@ -246,3 +270,40 @@ def test_a_large_picture_is_denoised_in_few_steps():
         solution = admjax.solve(ops.Identity(b.shape), b, admjax.TV(), admjax.Squares(mu), tol=1e-4)
         assert solution.converged
         assert solution.iterations <= ceiling
+
+
+def test_batches_of_denoising_can_be_differentiated_in_reverse():
+    def solve(b):
+        return admjax.solve(ops.Identity(SHAPE), b, admjax.TV(), admjax.Squares(0.1)).x.sum()
+
+    b = np.stack([PICTURE, -PICTURE])
+    assert jax.eval_shape(jax.grad(solve), b).shape == b.shape
+
+
+@pytest.mark.slow
+def test_a_batch_of_large_pictures_and_its_gradient():
+    b = photograph(256)[:182, :182] + 0.1 * noise(np.random.default_rng(0), (2, 182, 182))
+
+    def loss(mu, tol):
+        solution = admjax.solve(
+            ops.Identity(b.shape[1:]), b, admjax.TV(), admjax.Squares(mu), tol=tol
+        )
+        return jnp.sum((solution.x - b) ** 2), solution
+
+    slope, solution = jax.grad(loss, has_aux=True)(0.05, 1e-5)
+    assert solution.converged.all()
+    difference = (loss(0.0505, 1e-6)[0] - loss(0.0495, 1e-6)[0]) / 0.001
+    np.testing.assert_allclose(slope, difference, rtol=0.01)
+
+
+@pytest.mark.slow
+def test_denoising_compiles_the_repair_when_a_verdict_needs_it():
+    """With so large a mu, the mean is verified first, and that comes with no v to balance y."""
+    b = noise(np.random.default_rng(0), (9, 7))
+    problem = ops.Identity(b.shape), b, admjax.TV()
+    assert admjax.solve(*problem, admjax.Squares(0.1)).converged
+    with compilations() as seen:
+        flat = admjax.solve(*problem, admjax.Squares(1e4))
+    assert seen
+    assert flat.converged
+    np.testing.assert_allclose(flat.x, b.mean(), atol=1e-8)

@@ -90,6 +90,18 @@ def test_a_method_may_say_that_it_has_no_finish():
     assert_optimal(CASE, jax.jit(lambda: CASE.solve(method=Unfinished()))())
 
 
+def test_a_stage_spends_none_of_the_callers_arrays():
+    @jax.tree_util.register_dataclass
+    @dataclasses.dataclass(frozen=True)
+    class Warm(Ista):
+        def init(self, problem, start=None):
+            return start.x
+
+    given = jnp.array(CASE.A), jnp.array(CASE.b), jnp.ones(CASE.A.shape[1])
+    assert admjax.lasso(*given[:2], CASE.parameter, method=Warm(), init=given[2]).converged
+    assert not any(array.is_deleted() for array in given)
+
+
 def test_the_verdict_does_not_rest_on_a_methods_products():
     with pytest.warns(admjax.ConvergenceWarning):
         solution = CASE.solve(method=Liar(), max_iter=200)
