@@ -25,7 +25,12 @@ def loss_of(solution):
 
 @pytest.mark.parametrize(
     ("model", "is_complex"),
-    [("basis_pursuit", False), ("bpdn", False), ("lasso", True), ("l1l1", False)],
+    [
+        pytest.param("basis_pursuit", False, marks=pytest.mark.slow),
+        pytest.param("bpdn", False, marks=pytest.mark.slow),
+        ("lasso", True),
+        ("l1l1", False),
+    ],
 )
 def test_gradients_match_finite_differences(model, is_complex):
     case = make(model, is_complex=is_complex, shape=(8, N))

@@ -202,7 +202,11 @@ SLICE = [
 ]
 
 
-@pytest.mark.parametrize("kind", SLICE, ids=lambda kind: f"{kind.family}-{kind.model}-{kind.bits}")
+@pytest.mark.parametrize(
+    "kind",
+    [pytest.param(kind, marks=[pytest.mark.slow] * (kind not in SLICE[:2])) for kind in SLICE],
+    ids=lambda kind: f"{kind.family}-{kind.model}-{kind.bits}",
+)
 def test_a_slice_of_the_sweep(kind):
     results = [check.check(kind, seed) for seed in range(20)]
     assert not [result for result in results if result.false or np.isnan(result.error)]

@@ -15,6 +15,9 @@ from admjax.problem.model import Problem
 # A penalty stays within this power of 1/eps of its first value, either way. That of a term in the
 # frame may go twice as far, since it rounds each frequency by itself.
 RANGE_EXPONENT = 0.5
+# Without a transform, the best ρ is a little above ‖Δλ‖/‖Δx‖. At that ratio it drifts down as a
+# solve closes in, and a small entry that is still missing then takes long to find.
+BIAS = 1.5
 # The fields that `rebalance` changes.
 REBALANCED = "u", "rho", "anchor", "stiffness"
 
@@ -39,26 +42,27 @@ def rebalance(problem: Problem, state: State) -> State:
     """Move each ρᵢ towards ‖Δλᵢ‖ over the length of Δx in that term's bound, keeping x and λᵢ."""
     (terms, metric, _, _), (w, *s), old = split_of(problem), state.u, state.rho
     duals, pull = duals_of(terms, s, old), None
+    anchor = [w, *duals]
     # Only where h is not a term do the pulls fail to balance, so that x differs from w.
-    if metric.is_scalar and state.products is not None:
-        pull = pull_of(terms[1:], duals[1:], state.products.pull)
-    x = w if pull is None else w - metric.step_size(old) * pull
+    if metric.is_scalar and (kept := state.products) is not None:
+        pull, anchor[:2] = pull_of(terms[1:], duals[1:], kept.pull), (state.x, kept.dual)
 
-    dx, *moves = (now - then for now, then in zip([x, *duals], state.anchor, strict=True))
+    dx, *moves = (now - then for now, then in zip(anchor, state.anchor, strict=True))
     lengths = metric.lengths(old, dx)
     paths = jnp.stack([blurred(norm(a), norm(b)) for a, b in zip(moves, duals, strict=True)])
     if pull is not None and problem.transform is None:
         # While λ swings outside the dual ball, its moves grow with ρ, and must not raise it more.
         inside = ratio(norm(problem.direct().prox_dual(-pull, 1.0)), norm(pull), 1.0)
         paths = jnp.where(inside < SAFETY, jnp.minimum(paths, old * lengths) * inside**0.5, paths)
-    rho = rebalanced(old, paths, blurred(lengths, metric.sizes**0.5 * norm(x)))
+        paths *= BIAS
+    rho = rebalanced(old, paths, blurred(lengths, metric.sizes**0.5 * norm(anchor[0])))
     of_terms, known = slice(1, 1 + len(state.steered)), state.steered > 0
     steered = jnp.minimum(state.steered, rho[of_terms]) if projects(problem) else state.steered
     rho = rho.at[of_terms].set(jnp.where(known, steered, rho[of_terms]))
     limit = jnp.full_like(rho, epsilon(rho) ** RANGE_EXPONENT).at[0].power(1 + metric.framed)
     rho = jnp.clip(rho, state.first_rho * limit, state.first_rho / limit)
 
-    w = x if pull is None else x + metric.step_size(rho) * pull
+    w = w if pull is None else w + (metric.step_size(rho) - metric.step_size(old)) * pull
     s = [dual + rho[i] / old[i] * (s[i] - dual) for i, dual in enumerate(duals)]
     stiffness = ratio(jnp.sum(rho * lengths**2), inner(dx, dx), state.stiffness)
-    return replace(state, u=[w, *s], rho=rho, anchor=[x, *duals], stiffness=stiffness)
+    return replace(state, u=[w, *s], rho=rho, anchor=anchor, stiffness=stiffness)
