@@ -16,8 +16,8 @@ SHAPE, VIEWS = (128, 128), 60
 # The noise, where a ray sums to 33 at most; mu; the peer's best dual step for TV; and its goal,
 # whose step is the dual one for the views.
 SETTINGS = {
-    "noisy": (0.3, 1.0, 30.0, Goal(1e-3, 0.065, 138, 36)),
-    "clean": (0.05, 0.05, 45.0, Goal(1e-3, 0.32, 305, 60)),
+    "noisy": (0.3, 1.0, 30.0, Goal(1e-3, 0.065, 138, 16)),
+    "clean": (0.05, 0.05, 45.0, Goal(1e-3, 0.32, 320, 38)),
 }
 
 
