@@ -118,7 +118,7 @@ def test_new_values_do_not_recompile():
 def test_two_solves_in_one_jit_have_a_bar_each_in_order(capsys):
     case, options = make("lasso"), {"progress": True, "method": MATRIX_FREE}
     both = jax.jit(lambda guesses: [case.solve(init=guess, **options) for guess in guesses])
-    cold, warm = both([np.zeros(N), case.solve().x])
+    cold, warm = both([np.full(N, 100.0), case.solve().x])
     assert_optimal(case, warm)
     assert cold.iterations != warm.iterations
     jax.effects_barrier()
