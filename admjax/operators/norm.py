@@ -11,19 +11,20 @@ from admjax.operators.base import Operator
 
 # Lanczos approaches the norm from below. These steps bring it within about 1%, even when the
 # largest singular values crowd together, and the margin covers the rest.
-LANCZOS_STEPS = 20
 MARGIN = 1.015
-# The same where products are dear, and a few percent hardly matter.
+CLOSE = 20, MARGIN
+# Fewer steps, with the margins that make up for them.
 ROUGH = 10, 1.05
+ROUGHEST = 6, 1.2
 
 
-def estimate_norm(A: Operator, dtype: Any, rough: bool = False) -> tuple[Array, int]:
+def estimate_norm(A: Operator, dtype: Any, effort: tuple[int, float] = CLOSE) -> tuple[Array, int]:
     """Return a close upper bound on ‖A‖₂, in the precision of `dtype`, and the calls it took."""
     real = inexact_dtype(dtype)
     if (bound := A.norm_bound()) is not None:
         return bound.astype(real), 0
     A = lax.stop_gradient(A)
-    steps, margin = ROUGH if rough else (LANCZOS_STEPS, MARGIN)
+    steps, margin = effort
     steps = min(steps, min(A.shape) + 1)
 
     def step(carry: tuple[Array, Array, Array], _: None) -> tuple[Any, tuple[Array, Array]]:

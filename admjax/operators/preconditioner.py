@@ -9,7 +9,7 @@ from admjax._numerics import abs2, epsilon, noise
 from admjax._precision import inexact_dtype
 from admjax.operators.base import Operator
 from admjax.operators.diagonal import Diagonal
-from admjax.operators.norm import estimate_norm
+from admjax.operators.norm import ROUGH, ROUGHEST, estimate_norm
 
 # Each value is averaged over these probes, and over this many neighbours along each axis. More of
 # either saved no steps in tomography or deblurring.
@@ -32,12 +32,11 @@ def fit_bound(A: Operator, T: Operator, dtype: Any) -> tuple[Array, int]:
     for axis, n in enumerate(power.shape):
         margins = [(WIDTH // 2,) * 2 if i == axis else (0, 0) for i in range(power.ndim)]
         padded = jnp.pad(power, margins, "edge")
-        power = jnp.stack([lax.slice_in_dim(padded, k, k + n, 1, axis) for k in range(WIDTH)]).mean(
-            0
-        )
+        shifted = [lax.slice_in_dim(padded, k, k + n, 1, axis) for k in range(WIDTH)]
+        power = jnp.stack(shifted).mean(0)
     values = jnp.sqrt(power) + epsilon(power)
     # An average hides peaks, such as those along the views at high frequencies. Without this floor
     # they would set the factor for all, and leave the bound four times too high elsewhere.
     values += jnp.median(values)
-    gain, calls = estimate_norm(A @ Diagonal(values**-0.5), dtype, rough=True)
+    gain, calls = estimate_norm(A @ Diagonal(values**-0.5), dtype, ROUGHEST if A.costly else ROUGH)
     return jnp.where(gain > 0, gain**2, 1) * values, calls + 2 * PROBES

@@ -1,6 +1,7 @@
 """How the penalties move during a solve."""
 
 import jax.numpy as jnp
+from jax import Array
 
 from admjax._numerics import epsilon, inner, norm, ratio, root
 from admjax._pytree import replace
@@ -11,6 +12,7 @@ from admjax.methods.accelerated.primal_dual.state import State
 from admjax.methods.accelerated.primal_dual.terms import duals_of, pull_of, split_of
 from admjax.problem.fenchel import Sides
 from admjax.problem.model import Problem
+from admjax.problem.scaling import over
 
 # A penalty stays within this power of 1/eps of its first value, either way. That of a term in the
 # frame may go twice as far, since it rounds each frequency by itself.
@@ -18,6 +20,9 @@ RANGE_EXPONENT = 0.5
 # Without a transform, the best ρ is a little above ‖Δλ‖/‖Δx‖. At that ratio it drifts down as a
 # solve closes in, and a small entry that is still missing then takes long to find.
 BIAS = 1.5
+# ρ times the rounding of the largest entry of x is a floor under the gap, while the rounding of λ
+# is spread thin. So only this share of the latter counts, and ρ falls once the moves are noise.
+ROUNDING_SHARE = 0.1
 # The fields that `rebalance` changes.
 REBALANCED = "u", "rho", "anchor", "stiffness"
 
@@ -42,19 +47,18 @@ def rebalance(problem: Problem, state: State) -> State:
     """Move each ρᵢ towards ‖Δλᵢ‖ over the length of Δx in that term's bound, keeping x and λᵢ."""
     (terms, metric, _, _), (w, *s), old = split_of(problem), state.u, state.rho
     duals, pull = duals_of(terms, s, old), None
-    anchor = [w, *duals]
+    anchor, kept = [w, *duals], state.products
     # Only where h is not a term do the pulls fail to balance, so that x differs from w.
-    if metric.is_scalar and (kept := state.products) is not None:
+    if metric.is_scalar and kept is not None:
         pull, anchor[:2] = pull_of(terms[1:], duals[1:], kept.pull), (state.x, kept.dual)
+    anchor += [] if kept is None else [kept.residual]
 
     dx, *moves = (now - then for now, then in zip(anchor, state.anchor, strict=True))
     lengths = metric.lengths(old, dx)
-    paths = jnp.stack([blurred(norm(a), norm(b)) for a, b in zip(moves, duals, strict=True)])
     if pull is not None and problem.transform is None:
-        # While λ swings outside the dual ball, its moves grow with ρ, and must not raise it more.
-        inside = ratio(norm(problem.direct().prox_dual(-pull, 1.0)), norm(pull), 1.0)
-        paths = jnp.where(inside < SAFETY, jnp.minimum(paths, old * lengths) * inside**0.5, paths)
-        paths *= BIAS
+        paths = _lone_path(problem, duals[0], pull, moves, old * lengths)
+    else:
+        paths = jnp.stack([blurred(norm(moves[i]), norm(dual)) for i, dual in enumerate(duals)])
     rho = rebalanced(old, paths, blurred(lengths, metric.sizes**0.5 * norm(anchor[0])))
     of_terms, known = slice(1, 1 + len(state.steered)), state.steered > 0
     steered = jnp.minimum(state.steered, rho[of_terms]) if projects(problem) else state.steered
@@ -66,3 +70,16 @@ def rebalance(problem: Problem, state: State) -> State:
     s = [dual + rho[i] / old[i] * (s[i] - dual) for i, dual in enumerate(duals)]
     stiffness = ratio(jnp.sum(rho * lengths**2), inner(dx, dx), state.stiffness)
     return replace(state, u=[w, *s], rho=rho, anchor=anchor, stiffness=stiffness)
+
+
+def _lone_path(problem: Problem, dual: Array, pull: Array, moves: list[Array], now: Array) -> Array:
+    """How far λ counts as having moved, if A is the only term. `now` would leave ρ as it is."""
+    path = norm(moves[0])
+    # λ trails the residual over mu. A longer move is only λ catching up, and says nothing of x.
+    if (mu := problem.fidelity.dual_curvature()) is not None:
+        rows = problem.scaling.rows
+        path = jnp.minimum(path, ratio(norm(over(over(moves[1], rows), rows)), mu, jnp.inf))
+    path = blurred(path, ROUNDING_SHARE * norm(dual))
+    # While λ swings outside the dual ball, its moves grow with ρ, and must not raise it more.
+    inside = ratio(norm(problem.direct().prox_dual(-pull, 1.0)), norm(pull), 1.0)
+    return BIAS * jnp.where(inside < SAFETY, jnp.minimum(path, now) * inside**0.5, path)

@@ -78,7 +78,8 @@ def _begun(
     u = [w, *(dual + rho[i] * images[i] for i, dual in enumerate(duals))]
     products = Products(duals[0], pull, images[0]) if keeps_products(problem) else None
     steered = 0 * rho[1 : 1 + len(problem.analyses())]
-    return State(u, x, products, [x, *duals], rho, rho, jnp.mean(rho * metric.sizes), steered)
+    anchor = [x, *duals, *(() if products is None else (products.residual,))]
+    return State(u, x, products, anchor, rho, rho, jnp.mean(rho * metric.sizes), steered)
 
 
 def _first_shares(problem: Problem, x: Array) -> Array:
