@@ -17,6 +17,13 @@ def noise(rng, shape, is_complex=False):
     return real + 1j * rng.standard_normal(shape) if is_complex else real
 
 
+def sparse(shape, seed=0, dtype=float):
+    rng = np.random.default_rng(seed)
+    values = rng.normal(size=shape) + 1j * rng.normal(size=shape)
+    values = values if np.issubdtype(dtype, np.complexfloating) else values.real
+    return (values * (rng.random(shape) < 0.1)).astype(dtype)
+
+
 def make(model, seed=0, *, is_complex=False, shape=(M, N), A=None, **keywords):
     """A noisy problem with four nonzeros, and a parameter to suit it."""
     rng = np.random.default_rng(seed)

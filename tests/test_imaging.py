@@ -201,14 +201,14 @@ def test_traced_parameters_are_checked_too():
     assert found.tolist() == [False, True, True]
 
 
-@pytest.mark.parametrize("mode", ["same", "valid", "radon"])
+@pytest.mark.parametrize("mode", ["same", "valid", "radon", "costly radon"])
 def test_a_fitted_spectrum_bounds_the_operator(mode):
     shape, kernel = (12, 14), np.outer(np.hanning(7), np.hanning(7))
-    radon = ops.Radon(shape, np.arange(9) / 3)
-    A = radon if mode == "radon" else ops.Convolution(kernel, shape, mode=mode)
+    radon = ops.Radon(shape, np.arange(9) / 3 if mode == "radon" else np.arange(15) / 5)
+    A = radon if "radon" in mode else ops.Convolution(kernel, shape, mode=mode)
     T = ops.DCT(shape)
     values, M = jax.jit(lambda: (fit_bound(A, T, float)[0], (A @ T.H).matrix()))()
-    assert 0.9 < np.linalg.norm(M / np.sqrt(values.reshape(1, -1)), 2) <= 1
+    assert (0.8 if A.costly else 0.9) < np.linalg.norm(M / np.sqrt(values.reshape(1, -1)), 2) <= 1
     assert np.median(values) < 0.2 * np.linalg.norm(M, 2) ** 2
 
 
@@ -229,6 +229,22 @@ def test_tomography_takes_few_steps(regularizer, ceiling):
         solution = admjax.solve(A, b, regularizer, admjax.Squares(1))
     assert solution.converged
     assert solution.iterations <= ceiling
+
+
+def test_the_rounding_of_coarse_wavelets_does_not_hold_up_a_scan():
+    rng, (rows, columns) = np.random.default_rng(0), np.mgrid[-1:1:64j, -1:1:64j]
+    maps = np.exp([rows + 1j * columns, -rows, columns, -columns])
+    sampled = (rng.random(rows.shape) < 0.25) | (np.hypot(rows, columns) < 0.2)
+    with in_32_bits():
+        A = ops.DFT(maps.shape, axes=(1, 2), centered=True)
+        A = A @ ops.Coils(maps / np.linalg.norm(maps, axis=0))
+        A = ops.Mask(np.broadcast_to(sampled, maps.shape)) @ A
+        b = A @ skimage.transform.resize(skimage.data.camera(), rows.shape)
+        b += 0.02 * noise(rng, b.shape)
+        sparse = admjax.L1(basis=ops.Wavelet(rows.shape, "haar", 5))
+        solution = admjax.solve(A, b, sparse, admjax.Squares(0.001), tol=2e-5)
+    assert solution.converged
+    assert solution.iterations <= 350
 
 
 def test_deblurring_with_no_noise_but_that_of_8_bits():

@@ -7,7 +7,7 @@ import jax.numpy as jnp
 import numpy as np
 import optax
 import pytest
-from helpers import M, N, assert_optimal, make, noise
+from helpers import M, N, assert_optimal, in_32_bits, make, noise
 
 import admjax
 from admjax import learned
@@ -66,6 +66,13 @@ def test_strict_dtypes(name):
     with jax.numpy_dtype_promotion("strict"):
         slope = jax.eval_shape(jax.grad(lambda b: ENTRIES[name](b).real.sum()), CASE.b)
     assert (slope.shape, slope.dtype) == ((M,), np.float64)
+
+
+def test_vmap_over_a_numpy_array_that_jit_closes_over():
+    slopes = jax.vmap(jax.grad(lambda mu, b: admjax.lasso(CASE.A, b, mu).x.sum()), (None, 0))
+    with in_32_bits():
+        found = jax.eval_shape(lambda mu: slopes(mu, np.stack([CASE.b] * 3)), 0.1)
+    assert (found.shape, found.dtype) == ((3,), np.float32)
 
 
 def test_a_healthy_solve_makes_no_nan():

@@ -4,6 +4,7 @@ import functools
 from typing import Any
 
 import jax
+import jax.numpy as jnp
 
 from admjax._control import is_plain, uniform
 from admjax._derivatives import moving, unmoved
@@ -27,7 +28,11 @@ def solve(
     if is_spread(arguments):
         return _solve_spread(*arguments, path)
     # With nothing traced, there is no derivative to define.
-    return (_run if is_concrete(arguments) else _solve)(*uniform(arguments), path)[0].solution
+    if is_concrete(arguments):
+        return _run(*arguments, path)[0].solution
+    # A tracer of `vmap` may still hold a NumPy array, which `custom_jvp` refuses in JAX 0.12.
+    arguments = jax.tree.map(lambda a: a if is_concrete(a) else jnp.copy(a), arguments)
+    return _solve(*uniform(arguments), path)[0].solution
 
 
 @functools.partial(jax.jit, static_argnums=4)
