@@ -279,6 +279,13 @@ def test_gains_that_differ_a_thousandfold():
     np.testing.assert_allclose(solution.objective, admjax.TV().value(x), rtol=1e-4)
 
 
+def test_a_staircase_is_denoised_to_many_digits_in_few_steps():
+    b = np.repeat([0.0, 3, -2, 1], 100) + 0.1 * noise(np.random.default_rng(0), 400)
+    solution = admjax.solve(ops.Identity(400), b, admjax.TV(), admjax.Squares(0.5), tol=1e-12)
+    assert solution.converged
+    assert solution.iterations <= 300
+
+
 @pytest.mark.slow
 def test_a_large_picture_is_denoised_in_few_steps():
     b = photograph(256) + 0.1 * noise(np.random.default_rng(0), (256, 256))
@@ -290,9 +297,9 @@ def test_a_large_picture_is_denoised_in_few_steps():
 
 def test_batches_of_denoising_can_be_differentiated_in_reverse():
     def solve(b):
-        return admjax.solve(ops.Identity(SHAPE), b, admjax.TV(), admjax.Squares(0.1)).x.sum()
+        return admjax.solve(ops.Identity(b.shape[1:]), b, admjax.TV(), admjax.Squares(0.1)).x.sum()
 
-    b = np.stack([PICTURE, -PICTURE])
+    b = np.zeros((2, 256, 256))  # Large enough that each member chooses whether to filter.
     assert jax.eval_shape(jax.grad(solve), b).shape == b.shape
 
 

@@ -14,6 +14,7 @@ from admjax._pytree import assign, pytree, replace, select, static
 from admjax.methods.accelerated import douglas_rachford, primal_dual
 from admjax.methods.accelerated.anderson import extrapolate, squared_norm
 from admjax.methods.accelerated.penalty import NOISE
+from admjax.methods.accelerated.primal_dual.metric import PICTURE
 from admjax.methods.base import Costs, Method
 from admjax.methods.paper import stopping
 from admjax.problem.fenchel import Sides
@@ -26,9 +27,6 @@ RELAXATION = 1.7
 SPACING = 1.2
 # A step of so few roundings is noise. It is not extrapolated, and calls for a new penalty at once.
 QUIET = 10
-# With a transform and this many unknowns, edges never stop coming and going, and jumps save no
-# steps. Logging the moves for them would take as long as the steps do.
-PICTURE = 2**15
 
 
 @pytree
@@ -171,6 +169,7 @@ def resume(problem: Problem, answer: Start, tuned: Array | None) -> State:
 
 def _begun(problem: Problem, state: Any) -> State:
     schedule = jnp.array([jnp.inf, 1, 0], problem.b.real.dtype)
+    # In a large picture, edges never stop coming and going, and jumps save no steps.
     jumps = problem.transform is None or problem.A.shape[1] < PICTURE
     return State(
         state, state.u if jumps else None, schedule, splitting_of(problem).penalties(state)

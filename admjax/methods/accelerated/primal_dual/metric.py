@@ -26,6 +26,8 @@ CLEARANCE = 100
 # Up to this condition number of M, a step without the transforms gains half as much for a quarter
 # of the time. Denoising a photograph mostly stays below it.
 CONDITION = 64
+# From this many unknowns, the time of a step is that of its passes over memory.
+PICTURE = 2**15
 
 Thunk = Callable[[], Array]
 
@@ -36,8 +38,8 @@ class Metric:
 
     `sizes` are the largest eigenvalue of each. With `rows`, the first bound is rows* · rows
     instead, and its entry is diag(rows · rows*).
-    `fourier` says that the basis is the DFT, or its first half if x is real. `definite` says that
-    the first bound is a scalar and exact, and `framed` that its term is held in the basis.
+    `fourier` says that the basis is the DFT, or its first half if x is real. `framed` says that
+    the first term is held in it, and `optional` that a solve may do without it, to save time.
     Without `branches`, both forms of a solve are worked out, and one is selected.
     """
 
@@ -46,7 +48,7 @@ class Metric:
     basis: Operator | None = None
     rows: Operator | None = None
     fourier: bool = static(default=False)
-    definite: bool = static(default=False)
+    optional: bool = static(default=False)
     framed: bool = static(default=False)
     branches: bool = static(default=True)
 
@@ -112,7 +114,7 @@ class Metric:
 
     def _either(self, rho: Array, linearised: Thunk, exactly: Thunk) -> Array:
         """Spare the transforms while M is well conditioned: then its top eigenvalue will do."""
-        if not self.definite:
+        if not self.optional:
             return exactly()
         shares = rho * self.sizes
         flat = jnp.sum(shares) < CONDITION * shares[0]
@@ -140,7 +142,8 @@ def choose_metric(problem: Problem) -> Metric:
         shared, fits = shared_basis(list(varying.values()))
         for (i, spectrum), fit in zip(varying.items(), fits, strict=True):
             bounds[i] = spectrum.values if fit else bounds[i]
-        return replace(_diagonal(bounds, sizes, shared, b), definite=A.column_gain() is not None)
+        optional = A.column_gain() is not None and A.shape[1] >= PICTURE
+        return replace(_diagonal(bounds, sizes, shared, b), optional=optional)
     if (rows := scaling.spectrum) is not None and rows.values.ndim:
         return Metric([rows.values, *bounds[1:]], sizes, rows=rows.rotated)
     return Metric(bounds, sizes)
