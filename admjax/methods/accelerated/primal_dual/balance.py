@@ -23,8 +23,8 @@ BIAS = 1.5
 # ρ times the rounding of the largest entry of x is a floor under the gap, while the rounding of λ
 # is spread thin. So only this share of the latter counts, and ρ falls once the moves are noise.
 ROUNDING_SHARE = 0.1
-# In denoising, the gap may steer ρ up to this many times that ratio. Higher still closes the gap of
-# the edges, but leaves the levels between them to creep.
+# With one, the gap may steer ρ up to this many times that ratio. A higher ρ would still flatten the
+# plateaus of x sooner, but leave their levels to creep.
 HEADROOM = 2.0
 # The fields that `rebalance` changes.
 REBALANCED = "u", "rho", "anchor", "stiffness"
@@ -64,7 +64,7 @@ def rebalance(problem: Problem, state: State) -> State:
         paths = jnp.stack([blurred(norm(moves[i]), norm(dual)) for i, dual in enumerate(duals)])
     rho = rebalanced(old, paths, blurred(lengths, metric.sizes**0.5 * norm(anchor[0])))
     of_terms, known = slice(1, 1 + len(state.steered)), state.steered > 0
-    steered = jnp.minimum(state.steered, (1 if projects(problem) else HEADROOM) * rho[of_terms])
+    steered = jnp.minimum(state.steered, HEADROOM * rho[of_terms])
     rho = rho.at[of_terms].set(jnp.where(known, steered, rho[of_terms]))
     limit = jnp.full_like(rho, epsilon(rho) ** RANGE_EXPONENT).at[0].power(1 + metric.framed)
     rho = jnp.clip(rho, state.first_rho * limit, state.first_rho / limit)
