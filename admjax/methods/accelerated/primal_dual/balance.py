@@ -20,12 +20,12 @@ RANGE_EXPONENT = 0.5
 # Without a transform, the best ρ is a little above ‖Δλ‖/‖Δx‖. At that ratio it drifts down as a
 # solve closes in, and a small entry that is still missing then takes long to find.
 BIAS = 1.5
-# ρ times the rounding of the largest entry of x is a floor under the gap, while the rounding of λ
-# is spread thin. So only this share of the latter counts, and ρ falls once the moves are noise.
-ROUNDING_SHARE = 0.1
 # With one, the gap may steer ρ up to this many times that ratio. A higher ρ would still flatten the
 # plateaus of x sooner, but leave their levels to creep.
 HEADROOM = 2.0
+# ρ times the rounding of the largest entry of x is a floor under the gap, while the rounding of λ
+# is spread thin. So only this share of the latter counts, and ρ falls once the moves are noise.
+ROUNDING_SHARE = 0.1
 # The fields that `rebalance` changes.
 REBALANCED = "u", "rho", "anchor", "stiffness"
 
