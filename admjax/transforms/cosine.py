@@ -31,7 +31,13 @@ _PACKED_LENGTHS = range(2**10, 2**18, 2)
 def dct(x: Any, axis: int = -1) -> Array:
     """Apply the orthonormal DCT-II along `axis`, of any length, in O(n log n) time.
 
-    This is `scipy.fft.dct(x, axis=axis, norm="ortho")`.
+    This is `scipy.fft.dct(x, axis=axis, norm="ortho")`. The frequencies rise with k, from 0:
+
+        y[k] = c[k] · Σⱼ x[j] · cos(πk(2j + 1) / 2n),  c[0] = √(1/n),  c[k] = √(2/n) for k > 0
+
+    Args:
+        x: A real or complex array. Its length n along `axis` is 1 or more.
+        axis: The axis to transform. The others are a batch. For several, use `operators.DCT`.
 
     >>> print(np.asarray(dct([3.0, 1.0, 2.0])).round(3))
     [3.464 0.707 1.225]
@@ -42,6 +48,8 @@ def dct(x: Any, axis: int = -1) -> Array:
 
 def idct(x: Any, axis: int = -1) -> Array:
     """Invert `dct` along `axis`. This is also its adjoint, the orthonormal DCT-III.
+
+    It equals `scipy.fft.idct(x, axis=axis, norm="ortho")`.
 
     >>> print(np.asarray(idct(dct([3.0, 1.0, 2.0]))).round(3))
     [3. 1. 2.]

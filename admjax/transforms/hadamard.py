@@ -19,11 +19,21 @@ _MAX_BITS_PER_STAGE = 4
 def wht(x: Any, axis: int = -1) -> Array:
     """Apply the orthonormal Walsh–Hadamard transform along `axis`. It is its own inverse.
 
-    The rows are in Sylvester order: for a vector, this is `scipy.linalg.hadamard(n) @ x / √n`,
-    in O(n log n) time. The length n must be a power of two.
+    For a vector, this is `scipy.linalg.hadamard(n) @ x / √n`, in O(n log n) time. The rows are in
+    Sylvester's order, also called natural: entry (j, k) is ±1/√n, and negative where `j & k` has an
+    odd number of bits set. They are not sorted by sequency, their number of changes of sign.
+
+    Args:
+        x: A real or complex array. Its length n along `axis` must be a power of two.
+        axis: The axis to transform. The others are a batch.
 
     >>> print(wht([1.0, 2.0, 3.0, 4.0]))
     [ 5. -1. -2.  0.]
+    >>> print(2 * wht(np.eye(4)))
+    [[ 1.  1.  1.  1.]
+     [ 1. -1.  1. -1.]
+     [ 1.  1. -1. -1.]
+     [ 1. -1. -1.  1.]]
     """
     x = as_signal(x)
     axis = normalize_axis_index(axis, x.ndim)

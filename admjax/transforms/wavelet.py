@@ -28,20 +28,40 @@ def dwt(
 ) -> Array:
     """Apply an orthogonal, periodised wavelet transform over `axes`, by default all of them.
 
-    The result has the shape of `x`, with the coarsest coefficients first along each axis: the
-    layout of `pywt.coeffs_to_array(pywt.wavedecn(x, name, "periodization", levels))`. At a level
-    of odd length, the last sample joins the approximation as it is, which keeps it all unitary.
+    The result has the shape of `x`. Along each of `axes`, a level turns n entries into ⌈n/2⌉ of
+    approximation and then ⌊n/2⌋ of detail. The next level splits the corner that is approximation
+    along all of them. So three levels of 64 samples give:
+
+        [approximation: 8 | detail 3: 8 | detail 2: 16 | detail 1: 32]
+
+    One level of a picture gives four blocks, and the next level splits the top left one:
+
+        [approximation       | detail along axis 1]
+        [detail along axis 0 | detail along both  ]
+
+    Where those lengths divide by `2**levels`, the result is that of PyWavelets:
+    `pywt.coeffs_to_array(pywt.wavedecn(x, name, "periodization", levels, axes), axes=axes)[0]`.
+    Any other length will do too. Where it is odd, PyWavelets pads, but here the last sample ends
+    the approximation as it is, which keeps the transform unitary. A length of 1 is left alone.
 
     Args:
-        x: A real or complex array, of any shape.
-        name: An orthogonal wavelet of PyWavelets: "haar", "dbN", "symN" or "coifN".
-        levels: How many times to halve. By default, as often as the filter fits, and at least once.
-            If all lengths are even, the default also stops where they no longer are, and warns if
-            that loses two levels or more.
-        axes: The axes to transform. The others are a batch.
+        x: A real or complex array, with no empty axis among `axes`.
+        name: An orthogonal wavelet of PyWavelets: "haar", "db1" to "db38", "sym2" to "sym20", or
+            "coif1" to "coif17". The biorthogonal ones and "dmey" raise ValueError.
+        levels: How many times to halve, from 0, which returns x, to ⌈log₂ n⌉ for the longest of
+            `axes`. By default, as often as the filter fits (`pywt.dwt_max_level`), and at least
+            once. If all lengths above 1 are even, the default also stops where one becomes odd,
+            and warns if that loses two levels or more. If one is odd from the start, an axis that
+            is too short for the filter sets no limit.
+        axes: The axis or axes to transform. The others are a batch. Leave out an axis of colours.
 
     >>> print(dwt([1.0, 2.0, 4.0, 1.0], "haar").round(3))
     [ 4.    -1.    -0.707  2.121]
+    >>> print(np.asarray(dwt([[1.0, 2.0], [3.0, 8.0]], "haar")).round(3))
+    [[ 7. -3.]
+     [-4.  2.]]
+    >>> print(np.asarray(dwt([1.0, 3.0, 5.0], "haar", levels=1)).round(3))
+    [ 2.828  5.    -1.414]
     """
     x = as_signal(x)
     levels, axes = _resolve(x.shape, name, levels, axes)
@@ -52,6 +72,9 @@ def idwt(
     x: Any, name: str = "db4", levels: int | None = None, axes: int | Sequence[int] | None = None
 ) -> Array:
     """Invert `dwt`, given the same arguments. This is also its adjoint.
+
+    `x` holds the coefficients, in the layout of `dwt`. The default `levels` depends only on the
+    shape and the wavelet, so it is the same in both directions.
 
     >>> print(np.asarray(idwt([4.0, -2.0, 0.0, 0.0], "haar")).round(3))
     [1. 1. 3. 3.]
