@@ -50,7 +50,7 @@ def _plot(cell: Cell, settings: Settings) -> str:
         column[0].set_title(model, fontsize="medium")
         column[0].set_ylabel("relative error")
         column[1].set(xlabel="iteration", ylabel="‖Ax − b‖" if mu is None else "objective")
-    axes[0, 0].legend(fontsize="small")
+    figure.legend(*axes[0, 0].get_legend_handles_labels(), loc="outside lower center", ncols=5)
     figure.suptitle(f"{title}, mean of {runs}", fontsize="medium")
     return settings.save(figure, "iterations_{}_{}".format(*cell))
 

@@ -21,7 +21,7 @@ NOISY_TOL = 5e-4
 METHODS: dict[str, Callable[..., Method]] = {
     "PADM": admjax.PADM,
     "DADM": admjax.DADM,
-    "Default": admjax.Accelerated,
+    "Accelerated": admjax.Accelerated,
 }
 
 

@@ -48,7 +48,7 @@ TABLES = (
     Table(
         "Table 3",
         published.BASIS_PURSUIT,
-        ("DADM", "Default", "SPGL1"),
+        ("DADM", "Accelerated", "SPGL1"),
         lambda _: admjax.Exact(),
         sigma=0.0,
         tol=1e-6,
