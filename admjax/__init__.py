@@ -1,9 +1,9 @@
 """Sparse recovery in JAX, by the alternating direction method of Yang and Zhang."""
 
 from admjax import _pytree, learned, operators, transforms
-from admjax.methods import base as _methods
 from admjax.methods.accelerated.method import Accelerated
 from admjax.methods.admm import ADMM
+from admjax.methods.base import Method
 from admjax.methods.paper.dadm import DADM
 from admjax.methods.paper.padm import PADM
 from admjax.models import basis_pursuit, bpdn, l1l1, lasso, lasso_path, solve
@@ -12,18 +12,28 @@ from admjax.problem import sums as _sums  # noqa: F401  It gives regularizers th
 from admjax.problem.box import Box
 from admjax.problem.denoiser import Denoiser
 from admjax.problem.fidelities import Absolute, Ball, Exact, Squares
+from admjax.problem.fidelity import Fidelity
 from admjax.problem.groups import GroupL2
+from admjax.problem.huber import Huber
 from admjax.problem.l1 import L1
 from admjax.problem.model import Problem
 from admjax.problem.nuclear import Nuclear
 from admjax.problem.regularizer import Regularizer
+from admjax.problem.ridge import Ridge
 from admjax.problem.total_variation import TV
+from admjax.selection.cross_validation import CrossValidation, lasso_cv
+from admjax.selection.grid import mu_grid
+from admjax.selection.refit import refit
+from admjax.selection.reweighted import reweighted_l1
+from admjax.solver.history import History
 from admjax.solver.solution import ConvergenceWarning, Solution, Status
 from admjax.solver.unroll import unroll
 
 __version__ = "0.1.0"
 
-_pytree.register_for_export(Solution, operators.Operator, _functions.Convex, _methods.Method)
+_pytree.register_for_export(
+    Solution, History, CrossValidation, operators.Operator, _functions.Convex, Method
+)
 
 __all__ = [
     "ADMM",
@@ -36,12 +46,18 @@ __all__ = [
     "Ball",
     "Box",
     "ConvergenceWarning",
+    "CrossValidation",
     "Denoiser",
     "Exact",
+    "Fidelity",
     "GroupL2",
+    "History",
+    "Huber",
+    "Method",
     "Nuclear",
     "Problem",
     "Regularizer",
+    "Ridge",
     "Solution",
     "Squares",
     "Status",
@@ -49,9 +65,13 @@ __all__ = [
     "bpdn",
     "l1l1",
     "lasso",
+    "lasso_cv",
     "lasso_path",
     "learned",
+    "mu_grid",
     "operators",
+    "refit",
+    "reweighted_l1",
     "solve",
     "transforms",
     "unroll",

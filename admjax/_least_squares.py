@@ -62,13 +62,14 @@ def cgls(
         return (count < max_steps) & unsolved & (slope > flat**2 * energy)
 
     def step(carry: tuple[Any, ...]) -> tuple[Any, ...]:
-        count, u, r, weighted, direction, before, _ = carry
+        count, u, r, weighted, direction, before, energy = carry
         descent = adjoint(weighted)
         slope = sum(inner(part, part) for part in jax.tree.leaves(descent))
         direction = jax.tree.map(lambda a, d: a + ratio(slope, before) * d, descent, direction)
         image = apply(direction)
         weighted_image = weigh(image)
         length = ratio(inner(weighted, image), inner(image, weighted_image))
+        length *= slope > flat**2 * energy
         u = jax.tree.map(lambda a, d: a + length * d, u, direction)
         r, weighted = r - length * image, weighted - length * weighted_image
         return count + 1, u, r, weighted, direction, slope, inner(r, weighted)

@@ -70,10 +70,28 @@ def norm(x: Array) -> Array:
 def accurate_norm(x: Array) -> Array:
     """The 2-norm to one rounding. A plain sum of many equal terms rounds the same way in each."""
     terms = real_product(x, x)
-    # Rounded to the spacing of their total, the terms add up exactly, and what is left is tiny.
-    total = 2 * jnp.sum(terms)
-    coarse = (terms + total) - total
-    return root(jnp.sum(coarse) + jnp.sum(terms - coarse))
+    return root(jnp.add(*accurate_sum(terms, 2 * jnp.sum(terms))))
+
+
+def accurate_sum(terms: Array, bound: Array) -> tuple[Array, Array]:
+    """The sum in two parts, of which the first is exact. `bound` is twice Σ|terms|, or more."""
+    # Rounded to the spacing of the bound, the terms add up exactly, and what is left is tiny.
+    coarse = (terms + bound) - bound
+    return jnp.sum(coarse), jnp.sum(terms - coarse)
+
+
+def exact_products(a: Array, b: Array) -> Array:
+    """Terms that add up to Σ a·b with no rounding of their own: products of half the digits."""
+
+    def halves(x: Array) -> list[Array]:
+        limits = jnp.finfo(x.dtype)
+        cut = functools.partial(
+            lax.reduce_precision, exponent_bits=limits.nexp, mantissa_bits=(limits.nmant - 1) // 2
+        )
+        return [high := by_parts(cut, lax.stop_gradient(x)), x - high]
+
+    parts = [a] if not jnp.iscomplexobj(a) else [a - a.real, a.real]
+    return jnp.concatenate([(p * q).ravel() for c in parts for p in halves(c) for q in halves(b)])
 
 
 def norms(*arrays: Array) -> list[Array]:

@@ -48,6 +48,7 @@ def arguments():
         "num_columns": 2,
         "rows": [9, 0, 4],
         "shape": SHAPE,
+        "threshold": 0.6,
     }
 
 
@@ -55,7 +56,7 @@ def exports():
     """What the packages export that builds an operator or a convex function."""
     found = {name: getattr(ops, name) for name in ops.__all__}
     found |= {name: kind for name, kind in vars(admjax).items() if name in admjax.__all__}
-    del found["Operator"], found["Regularizer"]
+    del found["Operator"], found["Regularizer"], found["Fidelity"]
 
     def builds(maker):
         if inspect.isclass(maker):
@@ -92,6 +93,7 @@ TABLE = {name: functools.partial(example, maker) for name, maker in exports().it
     "Box": lambda: admjax.Box(-WEIGHTS, 0.8),
     "weighted TV": lambda: admjax.TV(channel_axis=1, weights=WEIGHTS[0]),
     "sum": lambda: 0.7 * admjax.L1(WEIGHTS) + admjax.Box(-0.5, WEIGHTS),
+    "elastic net": lambda: admjax.L1(WEIGHTS) + 0.7 * admjax.Ridge(),
     "GroupL2 by axis": lambda: admjax.GroupL2(axis=1, weights=WEIGHTS[0]),
 }
 

@@ -15,7 +15,7 @@ from admjax._pytree import replace
 from admjax.learned import batches
 from admjax.learned._checks import raise_faults
 from admjax.operators import Operator, as_operator
-from admjax.problem.fidelities import Fidelity
+from admjax.problem.fidelity import Fidelity
 from admjax.problem.model import Problem
 from admjax.problem.regularizer import Regularizer
 

@@ -17,7 +17,8 @@ from admjax.learned.loss import nmse_db
 from admjax.learned.parameters import LEARNING_RATE, Params
 from admjax.methods.paper.dadm import DADM
 from admjax.operators import Operator, as_operator
-from admjax.problem.fidelities import Exact, Fidelity
+from admjax.problem.fidelities import Exact
+from admjax.problem.fidelity import Fidelity
 from admjax.problem.l1 import L1
 from admjax.problem.regularizer import Regularizer
 from admjax.solver.unroll import unroll

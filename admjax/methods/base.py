@@ -18,7 +18,28 @@ BLOCK = 8
 
 
 class Method:
-    """An iteration. Its numbers are pytree leaves, so `unroll` can differentiate and vary them."""
+    """Subclass this as a pytree, with `init`, `step` and `point`, for an iteration of your own.
+
+    Its numbers are leaves, so `unroll` can differentiate and vary them. A solve certifies its
+    answers, and gives it batches and gradients.
+
+    >>> import dataclasses
+    >>> from admjax.problem.model import Point
+    >>> @jax.tree_util.register_dataclass
+    ... @dataclasses.dataclass(frozen=True)
+    ... class ISTA(admjax.Method):
+    ...     length: float
+    ...     def init(self, problem, start=None):
+    ...         return problem.zero() if start is None else start.x
+    ...     def step(self, problem, x):
+    ...         ahead = x + self.length * self.point(problem, x).Aty
+    ...         return problem.regularizer.prox(ahead, self.length)
+    ...     def point(self, problem, x):
+    ...         y = problem.fidelity.slope(problem.b - problem.A @ x)
+    ...         return Point(x, problem.A @ x, y, problem.A.H @ y)
+    >>> admjax.lasso([[1.0, 2.0]], [4.0], mu=2.0, method=ISTA(0.4)).x.round(2).tolist()
+    [0.0, 1.5]
+    """
 
     def init(self, problem: Problem, start: Start | None = None) -> Any:
         """Return the first state."""

@@ -7,7 +7,7 @@ from jax import Array
 from admjax._derivatives import implicit
 from admjax._numerics import norm, ratio, restrict
 from admjax.operators.base import RowSpectrum
-from admjax.problem.fidelities import Fidelity
+from admjax.problem.fidelity import Fidelity
 from admjax.problem.model import Problem
 from admjax.problem.scaling import times
 

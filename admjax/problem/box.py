@@ -12,7 +12,8 @@ from admjax._numerics import norm, ratio
 from admjax._precision import like
 from admjax._pytree import assign, is_concrete, pytree, replace
 from admjax.problem.functions import Step
-from admjax.problem.regularizer import Parts, Regularizer, fit_weights
+from admjax.problem.regularizer import Parts, Regularizer
+from admjax.problem.weights import fit_weights
 
 EMPTY = (
     "`lower` is above `upper`, or a bound is NaN or leaves no finite x. "

@@ -50,20 +50,35 @@ class Certificate(NamedTuple):
         error = jnp.maximum(self.gap, self.infeasibility) * (1 + self.infeasibility)
         return jnp.where(jnp.isnan(error), jnp.inf, error)
 
+    def figures(self, problem: Problem) -> Array:
+        """The objective, the gap and the infeasibility, as the user gets them."""
+        figures = jnp.stack([self.objective, self.gap, self.infeasibility])
+        if problem.regularizer.has_value:
+            return figures
+        return jnp.full_like(figures, jnp.nan).at[2].set(jnp.max(figures[1:]))
+
 
 def certify(
-    problem: Problem, at: Evidence, reach: Array, noise: Evidence | None = None
+    problem: Problem,
+    at: Evidence,
+    reach: Array,
+    noise: Evidence | None = None,
+    slip: Array | None = None,
 ) -> Certificate:
-    """Bound the error, widened by `noise`. `reach` is a typical size of x, for an x near zero."""
-    size = norm(at.r)
-    excess = jnp.maximum(size - problem.fidelity.radius(), 0)
-    infeasibility = ratio(excess, norm(problem.b), excess)
+    """Bound the error, widened by `noise`, and by the `slip` in r from rounding an intercept.
+
+    `reach` is a typical size of x, for an x near zero.
+    """
+    F, size = problem.fidelity, norm(at.r)
+    excess = F.excess(at.r)
+    worst = excess if slip is None else jnp.maximum(*(F.excess(at.r + s) for s in (slip, -slip)))
+    infeasibility = ratio(worst, problem.norm_of_b(), worst)
     if not problem.regularizer.has_value:  # The residual stands in for the objective and the gap.
         error = equilibrium.residual(problem, at.x, at.r, at.y, at.z, reach)
         return Certificate(error, error, error, infeasibility, 0 * size, jnp.ones_like(size))
 
     values = _penalties(problem, at)
-    penalty, misfit = sum(values[1:], values[0]), problem.fidelity.value(at.r)
+    penalty, misfit = sum(values[1:], values[0]), F.value(at.r)
     objective = penalty + misfit
     vanished, rounding = (misfit == 0) & (excess == 0), SUMS * epsilon(size) * objective
 
@@ -83,11 +98,20 @@ def certify(
             rounding += sum(_penalties(problem, noise))
         # A constraint's gap moves with ⟨y, rounding of r⟩, which in a sample may cancel by chance,
         # and with the rounding of ‖r‖.
-        spread = SPREAD * norm(at.y * noise.r) + epsilon(size) * problem.fidelity.conjugate(at.y)
-        rounding += jnp.where(jnp.isinf(problem.fidelity.radius()), 0, spread / scale)
+        spread = SPREAD * norm(at.y * noise.r) + epsilon(size) * _conjugate(problem, at.r, at.y)
+        rounding += jnp.where(jnp.isinf(F.radius()), 0, spread / scale)
+        if slip is not None:
+            rounding += jnp.abs(jnp.maximum(F.value(at.r + slip), F.value(at.r - slip)) - misfit)
         vanished |= size <= norm(noise.r)
 
     below = ratio(excess, size) * _price(problem, at)
+    if (held := problem.held()) is not None and at.Wx is not None and at.v is not None:
+        off, v = norm(jnp.where(held, at.Wx, 0)), jnp.where(held, at.v, 0)
+        gain = sum(problem.scaling.transform_norms or [1.0])
+        infeasibility = jnp.maximum(
+            infeasibility, ratio(off, gain * jnp.maximum(norm(at.x), reach))
+        )
+        above += PRICE_MARGIN * norm(v) * off
     # No objective is negative. So the gap is at most 1, and an objective of zero is optimal.
     gap = jnp.minimum(ratio(jnp.maximum(above, below) + rounding, objective, 1.0), 1)
     if problem.regularizer.is_indicator and problem.transform is None:
@@ -105,6 +129,12 @@ def objective_at(problem: Problem, at: Evidence) -> Array:
 def _penalties(problem: Problem, at: Evidence) -> list[Array]:
     terms = (problem.regularizer, at.x), (problem.analysis, at.Wx)
     return [f.value(a) for f, a in terms if f is not None and a is not None]
+
+
+def _conjugate(problem: Problem, r: Array, y: Array) -> Array:
+    """F*(y) or, if that is not known, its value where y is a gradient at r."""
+    known = problem.fidelity.conjugate(y)
+    return inner(y, r) - problem.fidelity.value(r) if known is None else known
 
 
 def _price(problem: Problem, at: Evidence) -> Array:
@@ -129,7 +159,7 @@ def optimality_residual(problem: Problem, point: Point, z: Array) -> Array:
     b, fidelity, y = problem.b, problem.fidelity, point.y
     r = fidelity.implied_residual(y, b - point.Ax)
     primal = problem.regularizer.value(point.x) + fidelity.value(r)
-    dual = inner(b, y) - fidelity.conjugate(y)
+    dual = inner(b, y) - _conjugate(problem, r, y)
     residuals = [
         ratio(norm(point.Ax + r - b), norm(b)),
         norm(point.Aty - z) / b.size**0.5,

@@ -7,8 +7,9 @@ from jax import Array
 
 from admjax._numerics import inner, norm, ratio
 from admjax.problem.evidence import Evidence
+from admjax.problem.fidelity import Fidelity
+from admjax.problem.functions import Convex
 from admjax.problem.model import Problem
-from admjax.problem.regularizer import Regularizer
 from admjax.problem.scaling import over, times
 
 # Removing a dual infeasibility costs about this share of its price, so an estimate charges no more.
@@ -37,13 +38,15 @@ def gaps(
     """`penalty` is the part of `objective` charged on Wx. An `estimate` expects a repair."""
     h, F, columns = problem.regularizer, problem.fidelity, problem.scaling.columns
     dual_norm, radius = h.dual_norm(at.z), h.dual_radius()
-    divisor = None if problem.moves_dual else dual_norm
+    # Where the conjugate is finite the gap is the square of the error in x, and so a late sign.
+    narrowing = None if estimate else h.dual_scale(at.x, at.z)
+    divisor = None if problem.moves_dual else dual_norm if narrowing is None else narrowing
     scale = jnp.maximum(F.dual_norm(at.y), 1 if divisor is None else jnp.maximum(divisor, 1))
     terms = None if at.v is None else _of_terms(problem, at, scale, penalty, objective, reach)
     scale = scale if terms is None else terms.scale
-    misfit, z = F.fenchel_gap(at.r, at.y * (1 / scale)), at.z * (1 / scale)
+    misfit, z = _of_fidelity(F, at.r, at.y * (1 / scale), objective), at.z * (1 / scale)
 
-    if divisor is not None and isinstance(radius, float) and radius > 0:
+    if narrowing is not None or (divisor is not None and isinstance(radius, float) and radius > 0):
         own = jnp.abs(h.fenchel_gap(at.x, z))
     else:
         # What no divisor brings inside costs its product with x* − x, for which x's size stands in.
@@ -60,6 +63,15 @@ def gaps(
     if terms is None:
         return Gaps(own + misfit, scale, None)
     return Gaps(own + misfit + terms.total, scale, Sides(terms.gaps, terms.prices, misfit))
+
+
+def _of_fidelity(F: Fidelity, r: Array, y: Array, objective: Array) -> Array:
+    """Without a conjugate, y's distance from where that is known is priced, as a v's is."""
+    if F.conjugate(y) is not None:
+        return F.fenchel_gap(r, y)
+    length = jnp.maximum(norm(r), ratio(objective, norm(y)))
+    gap, inside = _by_prox(F, r, y, length)
+    return gap + length * norm(y - inside)
 
 
 class Terms(NamedTuple):
@@ -107,7 +119,7 @@ def _of_terms(
     return Terms(total, jnp.where(divides, worst * scale, scale), clipped, prices, spread)
 
 
-def _by_prox(f: Regularizer, x: Array, z: Array, size: Array) -> tuple[Array, Array]:
+def _by_prox(f: Convex, x: Array, z: Array, size: Array) -> tuple[Array, Array]:
     """The gap at a point near z, and that point. f* is known only where a prox gives one."""
     step = ratio(size, norm(z), 1.0)
     near = f.prox(x + step * z, step)

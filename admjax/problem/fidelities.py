@@ -1,4 +1,4 @@
-"""The four ways to charge for the residual r = b − Ax. The dual variable y is their gradient."""
+"""The ways to charge for the residual r = b − Ax. A parameter of zero always means r = 0."""
 
 from typing import Any
 
@@ -23,66 +23,31 @@ from admjax._numerics import (
 )
 from admjax._precision import promoting
 from admjax._pytree import assign, pytree
-from admjax.problem.functions import Convex, Step, negative_or_not_finite
+from admjax.problem.fidelity import Fidelity
+from admjax.problem.functions import Step, negative_or_not_finite
 
 # Newton's method gains a factor of two or more a step, far from the root, and then doubles digits.
 MAX_ROOT_STEPS = 60
 
 
-class Fidelity(Convex):
-    """A charge F(r) for the residual. A parameter of zero always means r = 0."""
-
-    #: Whether F depends on ‖r‖₂ alone, so that `solve_dual` works in any orthonormal basis.
-    isotropic: bool = True
-    #: Whether F is a constraint for every value of its parameter, and not a charge.
-    constrains: bool = False
+class BuiltIn(Fidelity):
+    """One whose conjugate is known, and whose only constraint is its `radius`."""
 
     def value(self, x: Array) -> Array:
         return jnp.zeros((), x.real.dtype)
 
     def conjugate(self, y: Array) -> Array:
-        """F*(y), for a y whose `dual_norm` is at most 1."""
         return jnp.zeros((), y.real.dtype)
-
-    def fenchel_gap(self, r: Array, y: Array) -> Array:
-        """F(r) + F*(y) − Re(y*r), for such a y. Where r is not allowed, its size."""
-        return jnp.abs(self.value(r) + self.conjugate(y) - inner(y, r))
 
     def charge(self, r: Array, y: Array) -> Array:
-        """A function that moves with the parameter as the optimum does, at its r and y."""
         return -self.conjugate(y)
 
-    def dual_norm(self, y: Array) -> Array:
-        """The least factor by which y must be divided for F*(y) to be finite."""
-        return jnp.zeros((), y.real.dtype)
-
-    def dual_curvature(self) -> Array | float | None:
-        """The μ with F*(y) = μ‖y‖²/2, if F* is of that form, so that its steps are linear."""
-        return None
-
-    def radius(self) -> Array | float:
-        """The largest ‖r‖₂ that is allowed."""
-        raise NotImplementedError
-
-    def slope(self, r: Array) -> Array:
-        """A gradient of F at r or, where r is not allowed, a direction that leads out."""
-        raise NotImplementedError
-
-    def implied_residual(self, y: Array, r: Array) -> Array:
-        """The residual nearest to r at which y is a gradient."""
-        raise NotImplementedError
-
-    def solve_dual(self, r: Array, curvature: Array, outside: Array) -> tuple[Array, Array]:
-        """Minimise F*(y) + Σ curvatureᵢ·|yᵢ|²/2 − Re(r*y), for an isotropic F.
-
-        r goes on in further entries of zero curvature, whose norm is `outside`. Return y, and
-        the factor that takes those entries of r to theirs of y.
-        """
-        raise NotImplementedError
+    def excess(self, r: Array) -> Array:
+        return jnp.maximum(norm(r) - self.radius(), 0)
 
 
 @pytree
-class Exact(Fidelity):
+class Exact(BuiltIn):
     """Require Ax = b.
 
     >>> admjax.solve([[1.0, 2.0]], [4.0], admjax.L1(), admjax.Exact()).x.round(3).tolist()
@@ -90,6 +55,7 @@ class Exact(Fidelity):
     """
 
     separable = True
+    isotropic = True
     constrains = True
 
     def prox(self, x: Array, step: Step) -> Array:
@@ -115,7 +81,7 @@ class Exact(Fidelity):
 
 
 @pytree
-class Ball(Fidelity):
+class Ball(BuiltIn):
     """Require ‖Ax − b‖₂ ≤ delta.
 
     >>> admjax.solve([[1.0, 2.0]], [4.0], admjax.L1(), admjax.Ball(1.0)).x.round(2).tolist()
@@ -124,6 +90,7 @@ class Ball(Fidelity):
 
     delta: Array
 
+    isotropic = True
     constrains = True
 
     def __init__(self, delta: Any) -> None:
@@ -201,7 +168,7 @@ def _newton_move(given: tuple[Array, Array], t: Array) -> Array:
 
 
 @pytree
-class Squares(Fidelity):
+class Squares(BuiltIn):
     """Charge ‖Ax − b‖₂² / (2 mu).
 
     >>> admjax.solve([[1.0, 2.0]], [4.0], admjax.L1(), admjax.Squares(2.0)).x.round(2).tolist()
@@ -209,6 +176,8 @@ class Squares(Fidelity):
     """
 
     mu: Array
+
+    isotropic = True
 
     def __init__(self, mu: Any) -> None:
         assign(self, mu=as_real("mu", mu))
@@ -251,7 +220,7 @@ class Squares(Fidelity):
 
 
 @pytree
-class Absolute(Fidelity):
+class Absolute(BuiltIn):
     """Charge ‖Ax − b‖₁ / nu, which lets a few measurements be wrong by any amount.
 
     >>> A, b = [[1.0], [1.0], [1.0]], [2.0, 2.0, 90.0]
@@ -262,7 +231,6 @@ class Absolute(Fidelity):
     nu: Array
 
     separable = True
-    isotropic = False
 
     def __init__(self, nu: Any) -> None:
         assign(self, nu=as_real("nu", nu))

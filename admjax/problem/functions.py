@@ -62,6 +62,11 @@ class Misfit(Convex):
         return -self.fidelity.prox_dual(step * self.b - z, step)
 
 
+def project(f: Convex, x: Array) -> Array:
+    """The nearest x that meets the constraints of f: its prox with next to no step."""
+    return f.prox(x, float(jnp.finfo(x.dtype).tiny) ** 0.75)
+
+
 def negative_or_not_finite(name: str, value: Array) -> dict[str, Array]:
     """The complaint about a parameter that must be a number ≥ 0."""
     message = f"`{name}` is negative, NaN or Inf. Pass finite values that are at least 0."

@@ -13,15 +13,9 @@ from admjax._numerics import clip_factor, ratio, real_product, root, shrink
 from admjax._precision import promoting
 from admjax._pytree import assign, is_concrete, pytree, replace, static
 from admjax.operators import Operator, as_operator
-from admjax.problem.functions import Step, negative_or_not_finite
-from admjax.problem.regularizer import (
-    Cone,
-    Parts,
-    Regularizer,
-    fit_weights,
-    some_weights,
-    through_basis,
-)
+from admjax.problem.functions import Step
+from admjax.problem.regularizer import Cone, Parts, Regularizer, through_basis
+from admjax.problem.weights import charged, fit_weights, some_weights, weight_faults, where_held
 
 # An axis this short, such as a gradient's, is summed slice by slice. XLA fuses those additions with
 # the work around them, which it does not do for a reduction: a step of TV takes half the time.
@@ -38,7 +32,9 @@ class GroupL2(Regularizer):
         axis: Take the 2-norm along this axis, or these. `operators.columnwise` applies one A to
             every column of X, and `axis=1` then makes the columns share their support.
         weights: w ≥ 0, one for each group, in the order of the sorted labels. By default 1.
+            A zero leaves its group free, and `inf` holds it at zero.
         basis: Group the entries of W @ x instead. A W that repeats entries makes groups overlap.
+        nonneg: Keep x real and at least 0.
 
     >>> pairs = admjax.GroupL2(groups=[0, 0, 1])
     >>> admjax.solve([[3.0, 4.0, 4.5]], [25.0], pairs, admjax.Exact()).x.round(2).tolist()
@@ -50,9 +46,16 @@ class GroupL2(Regularizer):
     basis: Operator | None
     axis: int | tuple[int, ...] | None = static()
     num_groups: int = static()
+    nonneg: bool = static(default=False)
 
     def __init__(
-        self, groups: Any = None, axis: Any = None, weights: Any = None, basis: Any = None
+        self,
+        groups: Any = None,
+        axis: Any = None,
+        weights: Any = None,
+        basis: Any = None,
+        *,
+        nonneg: bool = False,
     ) -> None:
         if (groups is None) == (axis is None):
             raise ValueError("GroupL2 needs either `groups` or `axis`, and not both.")
@@ -61,10 +64,16 @@ class GroupL2(Regularizer):
         basis = None if basis is None else as_operator(basis)
         axis = as_integers("axis", axis) if np.iterable(axis) else axis
         assign(self, groups=labels, weights=weights, basis=basis, axis=axis, num_groups=count)
+        assign(self, nonneg=bool(nonneg))
+
+    @property
+    def real(self) -> bool:  # type: ignore[override]
+        return self.nonneg
 
     def parts(self, shape: tuple[int, ...]) -> Parts:
         if self.basis is not None:
-            return through_basis(replace(self, basis=None), self.basis, shape, False, False)
+            norm = replace(self, basis=None, nonneg=False)
+            return through_basis(norm, self.basis, shape, self.nonneg, self.real)
         if self.groups is not None and self.groups.shape != shape:
             raise ValueError(
                 f"`groups` has shape {self.groups.shape}, but the entries have shape {shape}. "
@@ -84,20 +93,25 @@ class GroupL2(Regularizer):
     def prox(self, x: Array, step: Step) -> Array:
         if self.basis is not None:
             return self.parts(x.shape).prox(x, step)
-        norms = self._norms(x)
+        norms = self._norms(x := self._allowed(x))
         if jnp.ndim(step):
-            return shrink(x, step * self.dual_radius(), self._spread(norms))
-        return self._times(x, shrink(jnp.ones_like(norms), step * self._w, norms))
+            weights = self._each_weight()
+            return where_held(weights, 0, shrink(x, step * charged(weights), self._spread(norms)))
+        factors = shrink(jnp.ones_like(norms), step * self._w, norms)
+        return self._times(x, where_held(self.weights, 0, factors))
 
     @promoting
     def prox_dual(self, z: Array, step: Step) -> Array:
-        return self._times(z, clip_factor(self._inners(z, z), self._w))
+        pull = self._allowed(z)
+        factors = where_held(self.weights, 1, clip_factor(self._inners(pull, pull), self._w))
+        inside = self._times(pull, factors)
+        return jnp.where(z > 0, inside, z) if self.nonneg else inside
 
     def dual_norm(self, z: Array) -> Array:
-        return jnp.max(ratio(self._norms(z), self._w))
+        return jnp.max(ratio(self._norms(self._allowed(z)), self._w))
 
     def dual_norms(self, z: Array) -> Array:
-        return self._spread(ratio(self._norms(z), self._w))
+        return self._spread(ratio(self._norms(self._allowed(z)), self._w))
 
     @property
     def restrictable(self) -> bool:  # type: ignore[override]
@@ -112,24 +126,30 @@ class GroupL2(Regularizer):
         return jnp.sum(self._w * self._norms(x) - self._inners(z, x))
 
     def known_domain(self) -> Regularizer:
-        return Cone(False)
+        return Cone(self.nonneg)
 
     def dual_radius(self) -> Array | float:
-        if self.weights is None:
-            return 1.0
-        count = self.weights.shape if self.axis is not None else self.num_groups
-        return self._spread(jnp.broadcast_to(self.weights, count))
+        return 1.0 if (weights := self._each_weight()) is None else weights
 
     def share_steps(self, values: Array) -> Array:
         means = ratio(self._norms(root(values)), self._norms(jnp.ones_like(values))) ** 2
         return jnp.where(self.dual_radius() == 0, values, self._spread(means))
 
     def faults(self) -> dict[str, Array]:
-        found = {} if self.weights is None else negative_or_not_finite("weights", self.weights)
+        found = weight_faults(self.weights)
         if self.groups is not None:
             message = "Traced `groups` must be labelled from 0, up to the number of weights."
             found[message] = jnp.any((self.groups < 0) | (self.groups >= self.num_groups))
         return found
+
+    def _allowed(self, x: Array) -> Array:
+        return Cone(self.nonneg).prox(x, 1.0)
+
+    def _each_weight(self) -> Array | None:
+        if self.weights is None:
+            return None
+        count = self.weights.shape if self.axis is not None else self.num_groups
+        return self._spread(jnp.broadcast_to(self.weights, count))
 
     def _norms(self, x: Array) -> Array:
         return root(self._inners(x, x))
@@ -159,7 +179,7 @@ class GroupL2(Regularizer):
 
     @property
     def _w(self) -> Array | float:
-        return 1.0 if self.weights is None else self.weights
+        return charged(self.weights)
 
 
 @functools.partial(jax.custom_jvp, nondiff_argnums=(1, 2))

@@ -19,7 +19,7 @@ def proves_infeasible(problem: Problem, ray: Array, x: Array, reach: Array, tol:
     a margin, and the part of A*ray that x can follow is too small to get there.
     """
     b, columns, eps = problem.b, problem.scaling.columns, epsilon(problem.b)
-    allowed = problem.fidelity.radius() + jnp.maximum(tol, 100 * eps) * norm(b)
+    allowed = problem.fidelity.radius() + jnp.maximum(tol, 100 * eps) * problem.norm_of_b()
     ray = ray * ratio(1, jnp.max(jnp.abs(ray)))
     z = problem.A.adjoint(ray)
     if (box := problem.box) is not None:

@@ -9,15 +9,9 @@ from admjax._inputs import as_real
 from admjax._numerics import clip, magnitude, ratio, real_product, shrink
 from admjax._pytree import assign, pytree, replace, static
 from admjax.operators import Operator, as_operator
-from admjax.problem.functions import Step, negative_or_not_finite
-from admjax.problem.regularizer import (
-    Cone,
-    Parts,
-    Regularizer,
-    fit_weights,
-    some_weights,
-    through_basis,
-)
+from admjax.problem.functions import Step
+from admjax.problem.regularizer import Cone, Parts, Regularizer, through_basis
+from admjax.problem.weights import charged, fit_weights, some_weights, weight_faults, where_held
 
 
 @pytree
@@ -25,7 +19,7 @@ class L1(Regularizer):
     """Σ wᵢ·|(W x)ᵢ|.
 
     Args:
-        weights: w ≥ 0, by default 1. A zero leaves its entry free.
+        weights: w ≥ 0, by default 1. A zero leaves its entry free, and `inf` holds it at zero.
         nonneg: Keep x real and at least 0.
         real: Keep x real. With either, A and b may still be complex.
         basis: Any operator W, unitary or not, by default the identity.
@@ -67,18 +61,20 @@ class L1(Regularizer):
     def prox(self, x: Array, step: Step) -> Array:
         if self.basis is not None:
             return self.parts(x.shape).prox(x, step)
-        threshold = step * self._w
-        return jnp.where(x > threshold, x - threshold, 0) if self.nonneg else shrink(x, threshold)
+        cut = step * self._w
+        shrunk = jnp.where(x > cut, x - cut, 0) if self.nonneg else shrink(x, cut)
+        return where_held(self.weights, 0, shrunk)
 
     def prox_dual(self, z: Array, step: Step) -> Array:
-        return jnp.where(z > self._w, self._w, z) if self.nonneg else clip(z, self._w)
+        inside = jnp.where(z > self._w, self._w, z) if self.nonneg else clip(z, self._w)
+        return where_held(self.weights, z, inside)
 
     def dual_norm(self, z: Array) -> Array:
         return jnp.max(self.dual_norms(z))
 
     def dual_norms(self, z: Array) -> Array:
         size = z if self.nonneg else magnitude(z)
-        return size if self.weights is None else ratio(size, self.weights)
+        return size if self.weights is None else ratio(size, self._w)
 
     def restricted(self, index: Array) -> Regularizer:
         return replace(self, weights=some_weights(self.weights, index))
@@ -87,13 +83,13 @@ class L1(Regularizer):
         return jnp.sum(self._w * magnitude(x) - real_product(z, x))
 
     def faults(self) -> dict[str, Array]:
-        return {} if self.weights is None else negative_or_not_finite("weights", self.weights)
+        return weight_faults(self.weights)
 
     def known_domain(self) -> Regularizer:
         return Cone(self.nonneg)
 
     def dual_radius(self) -> Array | float:
-        return self._w
+        return 1.0 if self.weights is None else self.weights
 
     @property
     def permutation_invariant(self) -> bool:  # type: ignore[override]
@@ -101,4 +97,4 @@ class L1(Regularizer):
 
     @property
     def _w(self) -> Array | float:
-        return 1.0 if self.weights is None else self.weights
+        return charged(self.weights)

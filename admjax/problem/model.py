@@ -16,9 +16,10 @@ from admjax.operators.checks import probe, probe_calls
 from admjax.operators.linear_map import merge_faults
 from admjax.problem import blocks
 from admjax.problem.box import Box
-from admjax.problem.fidelities import Fidelity
-from admjax.problem.functions import Convex, Misfit, Rescaled
+from admjax.problem.fidelity import Fidelity
+from admjax.problem.functions import Convex, Misfit, Rescaled, project
 from admjax.problem.regularizer import Cone, Parts, RealPart, Regularizer
+from admjax.problem.samples import Samples
 from admjax.problem.scaling import Scaling, over, times
 
 
@@ -29,7 +30,8 @@ class Problem:
     The arguments are those of `solve`. The fields hold them checked, in one precision, and split:
     a norm of W @ x becomes `analysis` and `transform`, or, for a unitary W, a change of variables
     to the coefficients in `basis`. `signal` takes a method's x back to the user's. In a solve with
-    a `Denoiser`, the answer depends on the method's penalty, which `rho` then holds.
+    a `Denoiser`, the answer depends on the method's penalty, which `rho` then holds. With
+    sample weights or an intercept, A and b are scaled and centred: `samples` and `level` say how.
 
     >>> problem = admjax.Problem([[1.0, 2.0]], [4.0], admjax.L1(), admjax.Squares(0.1))
     >>> problem.A.shape
@@ -46,6 +48,8 @@ class Problem:
     scaling: Scaling
     rho: Array | None
     real: bool = static()
+    samples: Samples | None = None
+    level: Array | None = None
 
     @promoting
     def __init__(self, A: Any, b: Any, regularizer: Regularizer, fidelity: Fidelity) -> None:
@@ -90,6 +94,19 @@ class Problem:
         x = x if self.basis is None else self.basis.adjoint(x)
         return x.real if self.real else x
 
+    def intercept(self, x: Array) -> tuple[Array, Array] | None:
+        """If one is fitted: the intercept that goes with x, and what its rounding adds to r."""
+        if self.samples is None or self.level is None:
+            return None
+        c, rounding = self.samples.intercept(x, self.level)
+        return c, rounding * self.samples.scale
+
+    def norm_of_b(self) -> Array:
+        """‖b‖ before any centring, to which an infeasibility is relative."""
+        if self.samples is None or self.level is None:
+            return norm(self.b)
+        return jnp.hypot(norm(self.b), jnp.abs(self.level[0]) * norm(self.samples.scale))
+
     def zero(self, shape: tuple[int, ...] | None = None) -> Array:
         """x = 0, or zeros of another shape.
 
@@ -107,10 +124,10 @@ class Problem:
         return Atb * factor, image * (norm(Atb) * factor)
 
     def admit(self, x: Array) -> Array:
-        """The nearest x that meets the regularizer's constraints: its prox with next to no step."""
+        """The nearest x that meets the regularizer's constraints."""
         if not self.regularizer.has_value:
             return restrict(x.real, x) if self.real else x
-        return self.regularizer.prox(x, float(jnp.finfo(x.dtype).tiny) ** 0.75)
+        return project(self.regularizer, x)
 
     @property
     def unconstrained(self) -> bool:
@@ -142,6 +159,11 @@ class Problem:
             return each[0]
         pairs = zip(each, terms, strict=True)
         return jnp.concatenate([jnp.broadcast_to(a, W.out_shape).ravel() for a, (W, _) in pairs])
+
+    def held(self) -> Array | None:
+        """Mark the entries of Wx that infinite weights hold at zero, if there may be any."""
+        weighted = any(getattr(g.dual_radius(), "ndim", 0) for _, g in self.analyses())
+        return jnp.isinf(self.radii()) if weighted else None
 
     def ignores_constants(self) -> Array:
         """Whether `transform` takes a constant to exactly zero, as differences do."""
@@ -186,7 +208,8 @@ class Problem:
 
         Without `entries`, A is not searched for NaN and Inf, which any product with it shows.
         """
-        reports = [f.faults() for f in (self.regularizer, self.analysis) if f is not None]
+        parts = self.samples, self.regularizer, self.analysis
+        reports = [part.faults() for part in parts if part is not None]
         # The basis comes first, since A has been composed with it.
         for name, K in (("basis", self.basis), ("basis", self.transform), ("A", self.A)):
             if K is not None:
@@ -197,8 +220,10 @@ class Problem:
     def data_faults(self) -> dict[str, Array]:
         """Complaints about b and the fidelity's parameter."""
         peak = jnp.max(jnp.abs(self.b))
-        finite = {"`b` holds NaN or Inf. Replace or remove those entries.": ~jnp.isfinite(peak)}
-        return finite | self.fidelity.faults() | out_of_range("`b`", peak)
+        message = (
+            "`b` holds NaN or Inf. Replace those entries, or give them a `sample_weight` of 0."
+        )
+        return {message: ~jnp.isfinite(peak)} | self.fidelity.faults() | out_of_range("`b`", peak)
 
     def probe_calls(self) -> int:
         """The uses of A that `operator_faults` takes."""
@@ -207,12 +232,13 @@ class Problem:
 
 @pytree
 class Start:
-    """Where to begin: x and, from an earlier solve, the dual variables and the penalty."""
+    """Where to begin: x and, from an earlier solve, its duals, penalty and intercept."""
 
     x: Array
     y: Array | None = None
     v: Array | None = None
     penalty: Array | None = None
+    intercept: Array | None = None
 
 
 @pytree

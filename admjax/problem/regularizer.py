@@ -4,7 +4,6 @@ import functools
 from typing import Any, NamedTuple
 
 import jax.numpy as jnp
-import numpy as np
 from jax import Array
 
 from admjax._inputs import as_inexact
@@ -12,6 +11,8 @@ from admjax._numerics import epsilon, inner, magnitude, ratio, restrict
 from admjax._pytree import pytree, static
 from admjax.operators import Identity, Operator
 from admjax.problem.functions import Convex, Step
+
+NOT_POSITIVE = "A regularizer's multiple must be positive and finite. For 0, leave the term out."
 
 
 class Parts(NamedTuple):
@@ -54,12 +55,12 @@ class Regularizer(Convex):
     >>> import dataclasses
     >>> @jax.tree_util.register_dataclass
     ... @dataclasses.dataclass(frozen=True)
-    ... class Ridge(admjax.Regularizer):
+    ... class Energy(admjax.Regularizer):
     ...     def value(self, x):
     ...         return jnp.sum(jnp.abs(x) ** 2) / 2
     ...     def prox(self, x, step):
     ...         return x / (1 + step)
-    >>> admjax.solve([[1.0, 2.0]], [5.0], Ridge(), admjax.Exact()).x.round(3).tolist()
+    >>> admjax.solve([[1.0, 2.0]], [5.0], Energy(), admjax.Exact()).x.round(3).tolist()
     [1.0, 2.0]
     """
 
@@ -97,6 +98,10 @@ class Regularizer(Convex):
 
         Dividing y by it makes y dual feasible, which turns the gap into a strict bound.
         """
+        return None
+
+    def dual_scale(self, x: Array, z: Array) -> Array | None:
+        """If `fenchel_gap` holds for every z: a divisor of z, at least 1, that makes it small."""
         return None
 
     def fenchel_gap(self, x: Array, z: Array) -> Array:
@@ -168,6 +173,11 @@ def multiplied(function: Any, factor: Any) -> Regularizer:
     raise NotImplementedError
 
 
+def multiple_faults(factor: Array) -> dict[str, Array]:
+    """The complaint about a factor that was traced."""
+    return {NOT_POSITIVE: ~((factor > 0) & jnp.isfinite(factor))}
+
+
 @pytree
 class Cone(Regularizer):
     """Zero, on all x or on x ≥ 0: what is left for x itself when a norm is taken of W @ x."""
@@ -210,6 +220,9 @@ class RealPart(Regularizer):
 
     def dual_norm(self, z: Array) -> Array | None:
         return self.function.dual_norm(z.real)
+
+    def dual_scale(self, x: Array, z: Array) -> Array | None:
+        return self.function.dual_scale(x.real, z.real)
 
     def fenchel_gap(self, x: Array, z: Array) -> Array:
         return self.function.fenchel_gap(x.real, z.real)
@@ -274,21 +287,3 @@ def through_basis(
     if basis.unitary and not nonneg and not (real and basis.is_complex):
         return Parts(norm, basis=basis)
     return Parts(Cone(nonneg), basis, norm)
-
-
-def some_weights(weights: Array | None, index: Array) -> Array | None:
-    """Those of the weights from `fit_weights` that go with x[index]."""
-    return weights if weights is None or len(weights) == 1 else weights[index]
-
-
-def fit_weights(weights: Any, shape: tuple[int, ...], what: str, name: str = "weights") -> Any:
-    """Check that `weights` broadcasts to `shape`, and give it as many axes."""
-    if weights is None:
-        return None
-    padded = (1,) * (len(shape) - weights.ndim) + weights.shape
-    if weights.ndim > len(shape) or not np.all((np.array(padded) == 1) | np.equal(padded, shape)):
-        raise ValueError(
-            f"`{name}` has shape {weights.shape}, but {what} have shape {shape}. Pass one value "
-            "for each, and use jax.vmap for a batch of them."
-        )
-    return weights.reshape(padded)

@@ -22,6 +22,7 @@ from admjax.problem.evidence import Evidence
 from admjax.problem.free import column_lengths, has_free
 from admjax.problem.model import Problem
 from admjax.problem.scaling import times
+from admjax.problem.weights import charged, where_held
 
 # Thirty columns with a condition number of thousands take a few hundred steps in 32-bit.
 MAX_STEPS = 500
@@ -152,7 +153,8 @@ def _passes(problem: Problem, at: Evidence, lengths: Array) -> tuple[Operator, l
     if W is None:
         return T, [Pass(rows, None, ratio(1, lengths) ** 2)]
     gain = estimate_norm(problem.A, b.dtype)[0] if scaling.norm is None else scaling.norm
-    of_y, of_v = ratio(rows, gain), ratio(radii := problem.radii(), jnp.max(radii))
+    of_y, radii = ratio(rows, gain), problem.radii()
+    of_v = where_held(radii, 1, ratio(charged(radii), jnp.max(charged(radii))))
     spectra: list[Any] = [K.column_spectrum() for K, _ in problem.analyses()]
     if None in spectra or not all((shared := shared_basis(spectra))[1]):
         of_v = ratio(of_v, estimate_norm(W, b.dtype)[0])

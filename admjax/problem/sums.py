@@ -15,9 +15,17 @@ from admjax.operators.linear_map import merge_faults
 from admjax.problem import blocks
 from admjax.problem.box import Bounded, Box
 from admjax.problem.functions import Step
-from admjax.problem.regularizer import Cone, Parts, RealPart, Regularizer, added, multiplied
-
-NOT_POSITIVE = "A regularizer's multiple must be positive and finite. For 0, leave the term out."
+from admjax.problem.regularizer import (
+    NOT_POSITIVE,
+    Cone,
+    Parts,
+    RealPart,
+    Regularizer,
+    added,
+    multiple_faults,
+    multiplied,
+)
+from admjax.problem.ridge import Ridged
 
 
 @multiplied.register
@@ -60,6 +68,8 @@ class Multiple(Regularizer):
     def _of(self, part: Regularizer) -> Regularizer:
         if isinstance(part, Bounded):
             return Bounded(self._of(part.function), part.box)
+        if isinstance(part, Ridged):
+            return Ridged(self._of(part.function), self.factor * part.curvature)
         return part if part.is_indicator else Multiple(self.factor, part)
 
     def value(self, x: Array) -> Array:
@@ -73,8 +83,7 @@ class Multiple(Regularizer):
         return self.factor * self.function.prox_dual(z * (1 / self.factor), step / self.factor)
 
     def faults(self) -> dict[str, Array]:
-        wrong = ~((self.factor > 0) & jnp.isfinite(self.factor))
-        return merge_faults([{NOT_POSITIVE: wrong}, self.function.faults()])
+        return merge_faults([multiple_faults(self.factor), self.function.faults()])
 
     def dual_norm(self, z: Array) -> Array | None:
         size = self.function.dual_norm(z)
@@ -115,26 +124,18 @@ class Sum(Regularizer):
     real = property(lambda self: any(f.real for f in self.terms))  # type: ignore[assignment]
 
     def parts(self, shape: tuple[int, ...]) -> Parts:
-        """The bounds and one function act on x itself. Each of the rest gets a dual variable."""
-        functions, domains, terms = [], [], []
-        for direct, transform, analysis, basis in (f.parts(shape) for f in self.terms):
-            terms += blocks.unstack(transform, analysis)
-            if basis is not None:
-                terms.append((basis, direct))
-                continue
-            domains.append(direct.known_domain())
-            direct = direct.function if isinstance(direct, Bounded) else direct
-            functions += [] if direct.is_indicator else [direct]
-
-        # A constraint holds exactly only in the function that acts on x itself.
-        functions.sort(key=lambda f: f.known_domain().is_indicator)
-        box = _intersection(domains, shape)
-        if box is None:
-            direct = functions.pop(0) if functions else Cone(False)
-        else:
-            direct = Bounded(functions.pop(0), box) if functions and functions[0].separable else box
-        terms += [(Identity(shape), RealPart(f) if f.real else f) for f in functions]
-        return Parts(direct, *blocks.stack(terms))
+        """A `Ridge` joins whatever acts on x itself, or on its coefficients in a unitary basis."""
+        others, curvatures = [], []
+        for part in (f.parts(shape) for f in self.terms):
+            if isinstance(part.direct, Ridged):
+                curvatures.append(part.direct.curvature)
+                part = part._replace(direct=part.direct.function)
+            empty = isinstance(part.direct, Cone) and not part.direct.nonneg
+            others += [] if empty and part.transform is None else [part]
+        whole = others[0] if len(others) == 1 else _joined(others, shape)
+        if not curvatures:
+            return whole
+        return whole._replace(direct=Ridged(whole.direct, sum(curvatures[1:], curvatures[0])))
 
     def value(self, x: Array) -> Array:
         first, *rest = (f.value(x) for f in self.terms)
@@ -142,6 +143,29 @@ class Sum(Regularizer):
 
     def prox(self, x: Array, step: Step) -> Array:
         return self.parts(x.shape).prox(x, step)
+
+
+def _joined(parts: list[Parts], shape: tuple[int, ...]) -> Parts:
+    """The bounds and one function act on x itself. Each of the rest gets a dual variable."""
+    functions, domains, terms = [], [], []
+    for direct, transform, analysis, basis in parts:
+        terms += blocks.unstack(transform, analysis)
+        if basis is not None:
+            terms.append((basis, direct))
+            continue
+        domains.append(direct.known_domain())
+        direct = direct.function if isinstance(direct, Bounded) else direct
+        functions += [] if direct.is_indicator else [direct]
+
+    # A constraint holds exactly only in the function that acts on x itself.
+    functions.sort(key=lambda f: f.known_domain().is_indicator)
+    box = _intersection(domains, shape)
+    if box is None:
+        direct = functions.pop(0) if functions else Cone(False)
+    else:
+        direct = Bounded(functions.pop(0), box) if functions and functions[0].separable else box
+    terms += [(Identity(shape), RealPart(f) if f.real else f) for f in functions]
+    return Parts(direct, *blocks.stack(terms))
 
 
 def _intersection(domains: list[Regularizer], shape: tuple[int, ...]) -> Box | None:

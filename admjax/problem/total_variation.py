@@ -12,7 +12,8 @@ from admjax.operators import Differences
 from admjax.problem.functions import Step
 from admjax.problem.groups import GroupL2
 from admjax.problem.l1 import L1
-from admjax.problem.regularizer import Cone, Parts, Regularizer, fit_weights
+from admjax.problem.regularizer import Cone, Parts, Regularizer
+from admjax.problem.weights import fit_weights
 
 
 @pytree

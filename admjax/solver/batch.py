@@ -16,8 +16,8 @@ from jax import Array
 from admjax._control import while_loop
 from admjax._pytree import replace
 from admjax.methods.base import BLOCK, Method
-from admjax.problem.fidelities import Fidelity
 from admjax.problem.model import Problem, Start
+from admjax.problem.samples import parameters, with_parameters
 from admjax.solver import iterate, progress
 from admjax.solver.run import ITERATE, Run, Stopping
 
@@ -34,44 +34,56 @@ GRACE_BLOCKS = 4
 
 
 class Members(NamedTuple):
-    """What differs within a batch. Every leaf has the batch on its leading axis."""
+    """What may differ within a batch."""
 
-    b: Array
-    fidelity: Fidelity
-    start: Start | None
+    b: Any = None
+    fidelity: Any = None
+    level: Any = None
+    start: Start | None = None
 
     def problem(self, shared: Problem) -> Problem:
-        """The problem of one member."""
-        return replace(shared, b=self.b, fidelity=self.fidelity)
+        """The problem of these members. With none, it is what they share."""
+        fidelity = with_parameters(shared.fidelity, self.fidelity)
+        return replace(shared, b=self.b, fidelity=fidelity, level=self.level)
+
+
+def own(problem: Problem, start: Start | None = None) -> Members:
+    """That part of a problem, as it stands."""
+    return Members(problem.b, parameters(problem.fidelity), problem.level, start)
+
+
+def ranks(problem: Problem, everyone: Members) -> Members:
+    """For each leaf, the number of its last axes that belong to one member."""
+    A, W, out = problem.A, problem.transform, len(problem.A.out_shape)
+    of_start: Any = len((problem.basis or A).in_shape), out, W and len(W.out_shape), 0, 0
+    each = Members(out, 0, 1, everyone.start and Start(*of_start))
+    return jax.tree.map(lambda k, part: jax.tree.map(lambda _: k, part), each, everyone)
 
 
 def batch_shape(problem: Problem) -> tuple[int, ...]:
     """The leading axes of b, broadcast against the fidelity's parameter."""
     of_b = problem.b.shape[: problem.b.ndim - len(problem.A.out_shape)]
-    shapes = [leaf.shape for leaf in jax.tree.leaves(problem.fidelity)]
+    shapes = [leaf.shape for leaf in jax.tree.leaves(parameters(problem.fidelity))]
     try:
         return jnp.broadcast_shapes(of_b, *shapes)
     except ValueError:
-        (name,) = vars(problem.fidelity)
+        named = jax.tree.leaves_with_path(parameters(problem.fidelity))
+        given = [f"`{jax.tree_util.keystr(k)[1:]}` has shape {a.shape}" for k, a in named if a.ndim]
         raise ValueError(
-            f"`{name}` has shape {shapes[0]}, but b is a batch of shape {of_b}. "
+            f"{' and '.join(given)}, but b is a batch of shape {of_b}. "
             "Pass one value, or one for each member of the batch."
         ) from None
 
 
 def members(problem: Problem, start: Start | None) -> Members:
     """Broadcast what differs within the batch, and flatten the batch to one axis."""
-    batch, A, W = batch_shape(problem), problem.A, problem.transform
+    batch, everyone = batch_shape(problem), own(problem, start)
 
-    def spread(tree: Any, shape: tuple[int, ...]) -> Any:
-        flat = (math.prod(batch), *shape)
-        return jax.tree.map(lambda a: jnp.broadcast_to(a, batch + shape).reshape(flat), tree)
+    def spread(a: Array, rank: int) -> Array:
+        shape = a.shape[a.ndim - rank :]
+        return jnp.broadcast_to(a, batch + shape).reshape(math.prod(batch), *shape)
 
-    if start is not None:
-        v = None if W is None else spread(start.v, W.out_shape)
-        x = spread(start.x, (problem.basis or A).in_shape)
-        start = Start(x, spread(start.y, A.out_shape), v, spread(start.penalty, ()))
-    return Members(spread(problem.b, A.out_shape), spread(problem.fidelity, ()), start)
+    return jax.tree.map(spread, everyone, ranks(problem, everyone))
 
 
 def unflatten(tree: T, shape: tuple[int, ...]) -> T:

@@ -9,7 +9,7 @@ from admjax.methods import base
 from admjax.methods.base import Method
 from admjax.problem import equilibrium, free
 from admjax.problem.model import Problem, Start, not_finite, out_of_range
-from admjax.solver import iterate
+from admjax.solver import history, iterate
 from admjax.solver.run import ITERATE, RUNNING, VERIFY, Findings, Run, Stopping
 from admjax.solver.solution import Status
 
@@ -97,6 +97,7 @@ def begin(
     goal = FIRST_GOAL * stopping.tol
     figures = jnp.inf, objective, goal, jnp.inf, iterate.NEAR_FLOOR, reach
     signal = x if problem.basis is None else problem.zero(problem.basis.in_shape)
+    c = None if problem.level is None else problem.zero(())
     return Run(
         method.init(rest, start),
         best,
@@ -106,5 +107,8 @@ def begin(
         offset=offset,
         last_y=y,
         ray=y,
-        findings=Findings(signal.real if problem.real else signal, y, v, jnp.zeros(3, size.dtype)),
+        findings=Findings(
+            signal.real if problem.real else signal, y, v, jnp.zeros(3, size.dtype), c
+        ),
+        history=history.blank(size.dtype) if stopping.history else None,
     )

@@ -14,7 +14,9 @@ from admjax.methods.admm import ADMM
 from admjax.methods.base import Method
 from admjax.problem.denoiser import Denoiser
 from admjax.problem.model import Problem, check_kind
-from admjax.solver import differentiable, driver
+from admjax.solver import apart, driver, sampled
+from admjax.solver.apart import Weights
+from admjax.solver.batch import batch_shape
 from admjax.solver.progress import new_bar
 from admjax.solver.run import Stopping
 from admjax.solver.solution import ConvergenceWarning, Solution, Status, advice, outcome
@@ -29,23 +31,67 @@ MOST_ITERATIONS = 2**30
 @promoting
 def call(
     problem: Problem,
+    *,
     method: Method,
     tol: Any,
     max_iter: Any,
     stop: str,
     init: Any,
     progress: bool,
+    intercept: bool,
+    sample_weight: Any,
+    history: bool,
     path: bool = False,
+    weights: Any = None,
 ) -> Solution:
-    """Solve `problem` with the keywords of `admjax.solve`. A `path` runs along the first axis."""
-    stopping = _read_stopping(problem, tol, max_iter, stop, progress)
-    method = _read_method(problem, method)
+    """Solve `problem` with the keywords of `admjax.solve`. A `path` runs along the first axis.
+
+    `weights` replace those of an `L1`, and may differ between the members of a batch.
+    """
+    stopping = replace(
+        _read_stopping(problem, tol, max_iter, stop, progress), history=bool(history)
+    )
+    method, intercept = _read_method(problem, method), read_intercept(intercept)
     if not problem.regularizer.has_value:
         problem = _as_equilibrium(problem, method, stop)
-    arguments = problem, method, stopping, read_start(problem, init)
-    solution = differentiable.solve(*arguments, path)
+    own = Weights(read_sample_weight(problem, sample_weight), weights)
+    start = read_start(problem, init, own.whole_batch(problem))
+    arguments = problem, method, stopping, start, own, intercept
+    solution = apart.solve(*arguments, path)
     _report(solution, arguments)
     return solution
+
+
+def read_intercept(intercept: Any) -> bool:
+    """Check that it is a flag, and not a value."""
+    if not isinstance(intercept, bool | np.bool_):
+        raise TypeError(
+            f"`intercept` says whether to fit one, and must be True or False, not {intercept!r}. "
+            "Subtract a known constant from b."
+        )
+    return bool(intercept)
+
+
+def read_sample_weight(problem: Problem, weights: Any) -> Any:
+    """Check their shape, and give them a value for each measurement, in the problem's precision."""
+    if weights is None:
+        return None
+    weights, out = as_real("sample_weight", weights), problem.A.out_shape
+    lead, given = weights.shape[: -len(out)], weights.shape[-len(out) :]
+    try:
+        np.broadcast_shapes(batch_shape(problem), lead)
+        fits = given == out if lead else np.broadcast_shapes(given, out) == out
+    except ValueError:
+        fits = False
+    if not fits:
+        raise ValueError(
+            f"`sample_weight` has shape {weights.shape}, but the measurements have shape "
+            f"{batch_shape(problem) + out}. Pass one weight for each, with any batch axes in front."
+        )
+    broadcast: Any = jnp.broadcast_to if isinstance(weights, jax.Array) else np.broadcast_to
+    return cast(
+        weights if given == out else broadcast(weights, out), jnp.finfo(problem.b.dtype).dtype
+    )
 
 
 def _read_method(problem: Problem, method: Method) -> Method:
@@ -107,8 +153,8 @@ def _report(solution: Solution, arguments: tuple[Any, ...]) -> None:
     """If Python can read the status, raise for invalid input and warn of any other failure."""
     if not is_concrete(solution.status) or not (status := np.asarray(solution.status)).any():
         return
-    if (status == Status.INVALID_INPUT).any():
-        _raise_fault(status.shape, arguments)
+    if (invalid := status == Status.INVALID_INPUT).any():
+        _raise_fault(invalid, arguments)
     gap = ""
     if status.ndim == 0 and is_concrete(solution.gap):
         has_gap = arguments[0].regularizer.has_value
@@ -118,13 +164,13 @@ def _report(solution: Solution, arguments: tuple[Any, ...]) -> None:
     warn(message, ConvergenceWarning)
 
 
-def _raise_fault(batch: tuple[int, ...], arguments: tuple[Any, ...]) -> None:
-    for message, present in driver.complaints(*jax.lax.stop_gradient(arguments)).items():
-        if (bad := np.flatnonzero(present)).size:
-            first = [int(i) for i in np.unravel_index(bad[0], batch)]
-            some = (
-                f" The first member of the batch at fault is {first}."
-                if bad.size < present.size
-                else ""
-            )
+def _raise_fault(invalid: np.ndarray, arguments: tuple[Any, ...]) -> None:
+    """Look into the first member that is invalid."""
+    problem, method, stopping, start, weights = jax.lax.stop_gradient(arguments[:-1])
+    first = np.argwhere(invalid)[0].tolist()
+    problem, start, weights = apart.member(problem, start, weights, tuple(first))
+    problem, start = sampled.pose(problem, start, weights.samples, arguments[-1])
+    some = "" if invalid.all() else f" The first member of the batch at fault is {first}."
+    for message, present in driver.complaints(problem, method, stopping, start).items():
+        if present:
             raise ValueError(message + some)

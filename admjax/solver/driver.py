@@ -39,10 +39,10 @@ def prepare(problem: Problem, method: Method) -> Problem:
     problem = problem.prepared()
     if type(method).prepare is Method.prepare:
         return problem
-    shared = replace(problem, b=np.zeros(problem.A.out_shape, problem.b.dtype))
+    shared = replace(problem, b=np.zeros(problem.A.out_shape, problem.b.dtype), level=None)
     staged = getattr(method, "staged", False)
     shared = method.prepare(shared) if staged else _prepare(shared, method)
-    return replace(shared, b=problem.b, fidelity=problem.fidelity)
+    return batch.own(problem).problem(shared)
 
 
 def solve_members(
@@ -136,17 +136,14 @@ def _visit(problem: Problem, method: Method, stopping: Stopping, rare: int, run:
         return verify.diagnose(own[0], stopping, run)
 
     if not batch_shape(problem):
-        return work(Members(problem.b, problem.fidelity, None), run)
+        return work(batch.own(problem), run)
     in_turn = functools.partial(batch.in_turn, work, lambda runs: runs.stage == rare, 1)
     return batch.by_device(in_turn, problem, run)
 
 
 @stage()
 def complaints(problem: Problem, method: Method, stopping: Stopping, start: Start | None) -> Any:
-    """Return each complaint about the input, in order, with whether it applies to each member."""
-
-    def check(one: Problem, start: Start | None) -> Any:
-        found = begin.faults(one, method, stopping, start, begin.pull_at_zero(one)[2])
-        return OrderedDict(one.operator_faults() | found)
-
-    return batch.each(check, prepare(problem, method), start)
+    """Return each complaint about the input of one problem, in order, with whether it applies."""
+    problem = prepare(problem, method)
+    found = begin.faults(problem, method, stopping, start, begin.pull_at_zero(problem)[2])
+    return OrderedDict(problem.operator_faults() | found)

@@ -14,6 +14,7 @@ from admjax._derivatives import linear_solve
 from admjax._numerics import nan_where
 from admjax._pytree import inexact_leaves, replace, select
 from admjax.problem.model import Problem, is_finite
+from admjax.solver.batch import Members, own, ranks
 
 T = TypeVar("T")
 
@@ -25,10 +26,12 @@ def harmless(failed: Array, member: T) -> T:
 
 def shared(problem: Problem) -> Problem:
     """What the members of a batch share, which has no derivative unless it is valid."""
-    common = replace(problem, b=None, fidelity=None)
-    # A bound may be infinite.
-    wrong = [jnp.isnan(leaf).any() for leaf in inexact_leaves(problem.regularizer)]
-    wrong += [~is_finite(replace(common, regularizer=None)), *problem.regularizer.faults().values()]
+    common = Members().problem(problem)
+    # A bound or a weight may be infinite.
+    functions = [f for f in (problem.regularizer, problem.analysis) if f is not None]
+    wrong = [jnp.isnan(leaf).any() for leaf in inexact_leaves(functions)]
+    wrong += [present for f in functions for present in f.faults().values()]
+    wrong += [~is_finite(replace(common, regularizer=None, analysis=None))]
     return select(~jnp.any(jnp.array(wrong)), common, jax.lax.stop_gradient(common))
 
 
@@ -38,8 +41,8 @@ def inputs(problem: Problem) -> Array:
     def total(a: Array, axes: int) -> Array:
         return jnp.sum(a.real + a.imag if jnp.iscomplexobj(a) else a, range(-axes, 0))
 
-    parts = [total(a, a.ndim) for a in inexact_leaves(replace(problem, b=None, fidelity=None))]
-    parts += [total(problem.b, len(problem.A.out_shape)), *jax.tree.leaves(problem.fidelity)]
+    parts = [total(a, a.ndim) for a in inexact_leaves(Members().problem(problem))]
+    parts += jax.tree.leaves(jax.tree.map(total, own(problem), ranks(problem, own(problem))))
     return sum(jnp.broadcast_arrays(*parts))  # type: ignore[return-value]
 
 

@@ -57,14 +57,16 @@ class Step(NamedTuple):
 
 
 def fixed_point(problem: Problem, solved: Solved, tol: Array) -> Fields:
-    """Functions of one problem that have the derivatives of its x, y and v."""
+    """Functions of one problem that have the derivatives of its x, y, v and intercept."""
     effort = Effort(jnp.fmax(tol, solved.solution.gap), solved.solution.iterations)
     if not problem.regularizer.has_value:  # No error in an active set hides that of the solve.
         effort = effort._replace(slack=1.0)
     effort = jax.lax.stop_gradient(effort)
     step = Step(problem, _state(problem, jax.lax.stop_gradient(solved), effort), effort)
     _, answer = step.sweep(implicit(Step.move, step, step.state.u, Step.solve))
-    return {"x": problem.signal(answer.x), "y": answer.y, "v": answer.v}
+    fields = {"x": problem.signal(answer.x), "y": answer.y, "v": answer.v}
+    fitted = problem.intercept(answer.x)
+    return fields if fitted is None else fields | {"intercept": fitted[0]}
 
 
 def _state(problem: Problem, solved: Solved, effort: Effort) -> Any:

@@ -13,7 +13,7 @@ from admjax.operators.differentiable import by_adjoints
 from admjax.problem.model import Problem
 from admjax.problem.scaling import Scaling
 from admjax.solver import driver, failure
-from admjax.solver.batch import Members, batch_shape, members
+from admjax.solver.batch import Members, batch_shape, members, own
 from admjax.solver.fixed_point import Fields, fixed_point
 from admjax.solver.run import Solved
 from admjax.solver.solution import Solution, Status
@@ -41,8 +41,7 @@ def tangents(
             return found
 
         if not batch:
-            alone = [Members(p.b, p.fidelity, None) for p in (problem, moved)]
-            found = member(alone, solved, failed)
+            found = member([own(problem), own(moved)], solved, failed)
         else:
             flat = jax.tree.map(lambda a: jax.lax.collapse(a, 0, len(batch)), (solved, failed))
             found = jax.vmap(member)([members(p, None) for p in (problem, moved)], *flat)

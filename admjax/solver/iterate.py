@@ -17,7 +17,7 @@ from admjax.problem.certificate import Certificate, certify
 from admjax.problem.evidence import at_hand
 from admjax.problem.infeasibility import proves_infeasible
 from admjax.problem.model import Point, Problem, Start
-from admjax.solver import progress
+from admjax.solver import history, progress
 from admjax.solver.run import ITERATE, VERIFY, Run, Stopping
 
 NEVER = 2**31 - 1
@@ -115,7 +115,8 @@ def _watch(
     limit = jnp.minimum(jnp.minimum(pause_at, run.finish_at), stopping.max_iter)
     due = (least < goal) | jnp.isinf(goal) | (iterations >= limit)
     stage = jnp.where(due, VERIFY, run.stage)
-    run = run.update(last_y=point.y, ray=point.y - run.last_y)
+    log = run.history and history.record(run.history, iterations, estimate.figures(problem))
+    run = run.update(last_y=point.y, ray=point.y - run.last_y, history=log)
     run = run.update(best=best, error=least, objective=lowest, goal=goal, mark=mark, leeway=leeway)
     return run.update(
         stage=stage, iterations=iterations, calls=run.calls + calls, pause_at=pause_at

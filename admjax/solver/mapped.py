@@ -39,7 +39,7 @@ def solve(
     @mappable.def_vmap
     def _(size: int, mapped: Any, *arguments: Any) -> tuple[Results, Any]:
         own, *others, _ = mapped
-        shared = replace(own, b=None, fidelity=own.fidelity if path else None), others
+        shared = Members(fidelity=own.fidelity if path else None).problem(own), others
         if any(jax.tree.leaves(shared)):
             # A shortcut chooses among sizes, and `vmap` would try them all.
             found = (_in_turn(one, mapped) if quick else jax.vmap(one, _axes(mapped)))(*arguments)
@@ -75,10 +75,11 @@ def _as_batch(
     axes = _axes(mapped)
     everyone = jax.vmap(spread, (axes[0], axes[3]), int(path), axis_size=size)(problem, start)
     if path:  # Its values share their b, and have an axis of their own.
-        mus = jax.tree.map(lambda a: a[..., None], problem.fidelity)
-        everyone = everyone._replace(b=everyone.b[0], fidelity=mus)
+        mus = jax.tree.map(lambda a: a[:, None], problem.fidelity)
+        b, level = jax.tree.map(lambda a: a[0], (everyone.b, everyone.level))
+        everyone = everyone._replace(b=b, fidelity=mus, level=level)
     elif not mapped[0].b:
-        everyone = everyone._replace(b=problem.b)
+        everyone = everyone._replace(b=problem.b, level=problem.level)
     problem = everyone.problem(problem)
     solved, scaling = solve(problem, method, stopping, everyone.start, path)
     solved = jax.tree.map(lambda a: jnp.moveaxis(a, int(path), 0), solved)

@@ -17,7 +17,12 @@ _open: dict[int, Any] = {}
 
 def new_bar() -> Any:
     """Name a bar. The name is data, so solves that share compiled code still have one each."""
-    return np.asarray(next(_names) % 2**31, np.int32)
+    return np.array([next(_names) % 2**31, 0, 1], np.int32)
+
+
+def part(bar: Any, number: Array, count: int) -> Any:
+    """The same bar, for one of `count` solves that fill it in turn."""
+    return None if bar is None else jnp.stack([bar[0], number, count], dtype=np.int32)
 
 
 def report(bar: Any, done: Any, total: Any, unit: str, error: Array, more: Any = True) -> None:
@@ -31,14 +36,19 @@ def report(bar: Any, done: Any, total: Any, unit: str, error: Array, more: Any =
     jax.debug.callback(functools.partial(_show, unit), *figures, ordered=ordered)
 
 
-def _show(unit: str, name: Any, done: Any, total: Any, error: Any, more: Any) -> None:
-    if (bar := _open.get(int(name))) is None:
-        bar = _open[int(name)] = open_bar(total=int(total), unit=unit)
+def _show(unit: str, label: Any, done: Any, total: Any, error: Any, more: Any) -> None:
+    name, number, count = np.asarray(label).tolist()
+    if count > 1:
+        done, total = (not more, 1) if unit == "it" else (int(done), int(total))
+        unit, more = "problem", more or number + 1 < count
+        done, total = number * total + done, count * total
+    if (bar := _open.get(name)) is None:
+        bar = _open[name] = open_bar(total=int(total), unit=unit)
     bar.total = int(total)
     bar.set_postfix_str(f"gap {float(error):.1e}", refresh=False)
     bar.update(int(done) - bar.n)
     if not more:
-        _open.pop(int(name), bar).close()
+        _open.pop(name, bar).close()
 
 
 # The callback stays outside this function, since JAX 0.7 would drop it as having no effect.

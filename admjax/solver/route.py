@@ -13,7 +13,7 @@ from admjax.methods.base import Method
 from admjax.problem import free
 from admjax.problem.model import Problem, Start
 from admjax.problem.scaling import Scaling
-from admjax.solver import driver
+from admjax.solver import driver, history
 from admjax.solver.batch import batch_shape, unflatten
 from admjax.solver.path import solve_path
 from admjax.solver.run import RUNNING, Run, Solved, Stopping, readable
@@ -78,6 +78,8 @@ def _merged(so_far: Solved, later: Solved) -> Solved:
     before, after = so_far.solution, later.solution
     calls = before.operator_calls + after.operator_calls
     after = replace(after, iterations=before.iterations + after.iterations, operator_calls=calls)
+    if before.history is not None and after.history is not None:
+        after = replace(after, history=history.continued(before.history, after.history))
 
     def latest(old: Array, new: Array) -> Array:
         running = jnp.expand_dims(before.status == RUNNING, range(before.status.ndim, old.ndim))
@@ -89,4 +91,6 @@ def _merged(so_far: Solved, later: Solved) -> Solved:
 @jax.jit
 def _as_arrays(solution: Solution) -> Solution:
     """A plain call reads its scalars on the host. This puts them beside x."""
-    return solution
+    if solution.intercept is not None:
+        return solution
+    return replace(solution, intercept=jnp.zeros_like(solution.status, solution.y.dtype))

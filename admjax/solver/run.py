@@ -8,6 +8,7 @@ from jax import Array
 
 from admjax._pytree import is_concrete, pytree, replace, static
 from admjax.problem.model import Problem, Start
+from admjax.solver.history import History
 from admjax.solver.solution import Solution
 
 # The stage that a run needs next. ALONE is ITERATE for a straggler of a batch, and REPAIR is VERIFY
@@ -22,13 +23,14 @@ COUNTS = "stage", "status", "iterations", "calls", "pause_at", "finish_at"
 
 @pytree
 class Stopping:
-    """When to stop: the user's `tol`, `max_iter` and `stop`. With `progress`, `bar` names a bar."""
+    """When to stop, by the user's `tol`, `max_iter` and `stop`, and what to report on the way."""
 
     tol: Array
     max_iter: Array
     rule: str = static()
     progress: bool = static()
     bar: Array | None = None
+    history: bool = static(default=False)
 
 
 @pytree
@@ -39,6 +41,7 @@ class Findings:
     y: Array
     v: Array | None
     figures: Array
+    intercept: Array | None
 
 
 @pytree
@@ -81,6 +84,7 @@ class Run:
     last_y: Array
     ray: Array
     findings: Findings
+    history: History | None
 
     def __getattr__(self, name: str) -> Array:
         for array, names in ("figures", FIGURES), ("counts", COUNTS):
@@ -114,7 +118,7 @@ class Run:
         found, run = self.findings, replace(self, counts=readable(self.counts))
         objective, gap, infeasibility = (readable(found.figures)[..., i] for i in range(3))
         scalars = run.status, objective, gap, infeasibility, run.iterations, run.calls
-        return Solution(found.x, found.y, *scalars, found.v, penalty)
+        return Solution(found.x, found.y, *scalars, found.v, penalty, found.intercept, self.history)
 
 
 def readable(array: Array) -> Any:

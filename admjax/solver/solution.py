@@ -2,12 +2,14 @@
 
 import enum
 import textwrap
+from typing import Any
 
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
 from admjax._pytree import is_concrete, pytree
+from admjax.solver.history import History
 
 
 class Status(enum.IntEnum):
@@ -84,6 +86,8 @@ class Solution:
         iterations: The steps taken.
         operator_calls: Every use of A or its adjoint, set-up and checks included.
         v, penalty: For warm starts: the dual variable of W @ x and the last penalty, or None.
+        intercept: The constant that is added to Ax. It is 0 without `intercept=True`.
+        history: With `history=True`, the `History` of the solve.
 
     >>> sol = admjax.lasso([[1.0, 2.0]], [4.0], mu=2.0)
     >>> print(sol.converged, sol.x.round(2), sol.objective.round(2))
@@ -100,6 +104,8 @@ class Solution:
     operator_calls: Array
     v: Array | None = None
     penalty: Array | None = None
+    intercept: Any = 0.0
+    history: History | None = None
 
     @property
     def converged(self) -> Array:
@@ -115,6 +121,7 @@ class Solution:
         calls = _span(self.operator_calls, "d")
         rows = {
             "x": f"{self.x.dtype}{list(self.x.shape)}{sparsity}",
+            **({"intercept": _span(self.intercept, ".6g")} if np.any(self.intercept) else {}),
             "objective": _span(self.objective, ".6g"),
             "gap": _span(self.gap, ".1e"),
             "infeasibility": _span(self.infeasibility, ".1e"),

@@ -1,21 +1,22 @@
-"""The reader of `init`, for a solve or for unrolled steps."""
+"""Where a solve begins: at the user's `init`, or at the answer before it in a loop."""
 
 from typing import Any
 
+import jax
 import jax.numpy as jnp
 
 from admjax._inputs import as_numbers
 from admjax._precision import cast
+from admjax._pytree import replace
 from admjax.problem.model import Problem, Start
-from admjax.solver.batch import batch_shape
 from admjax.solver.solution import Solution
 
 
-def read_start(problem: Problem, init: Any) -> Start | None:
-    """Take a start from an earlier solution or a guess of x."""
-    if init is None:
-        return None
-    A, W, dtype, batch = problem.A, problem.transform, problem.b.dtype, batch_shape(problem)
+def read_start(problem: Problem, init: Any, batch: tuple[int, ...]) -> Start | None:
+    """Take a start for this `batch` from an earlier solution or a guess of x."""
+    if init is None or isinstance(init, Start):
+        return init
+    A, W, dtype = problem.A, problem.transform, problem.b.dtype
 
     def fitted(array: Any, shape: tuple[int, ...]) -> Any:
         extra = -1 if array is None else array.ndim - len(shape)
@@ -38,4 +39,26 @@ def read_start(problem: Problem, init: Any) -> Start | None:
     if not isinstance(init, Solution) or (y := fitted(init.y, A.out_shape)) is None:
         return Start(x)
     penalty = None if init.penalty is None else cast(init.penalty, jnp.finfo(dtype).dtype)
-    return Start(x, y, None if W is None else fitted(init.v, W.out_shape), penalty)
+    v = None if W is None else fitted(init.v, W.out_shape)
+    return Start(x, y, v, penalty, fitted(as_numbers("init", init.intercept), ()))
+
+
+def filled(problem: Problem, start: Start | None, batch: tuple[int, ...]) -> Start:
+    """The start of each member, with zeros for what is not known, as a loop can carry it."""
+    A, W, dtype = problem.A, problem.transform, problem.b.dtype
+    shapes: Any = (problem.basis or A).in_shape, A.out_shape, W and W.out_shape, (), ()
+    parts: Any = (None if shape is None else jnp.zeros(batch + shape, dtype) for shape in shapes)
+    zeros = Start(*parts)
+    return _updated(replace(zeros, penalty=jnp.zeros(batch, jnp.finfo(dtype).dtype)), start)
+
+
+def following(start: Start, solution: Solution) -> Start:
+    """The next start in such a loop. An invalid member must not pass its NaN on."""
+    return jax.tree.map(jnp.nan_to_num, _updated(start, solution))
+
+
+def _updated(start: Start, news: Start | Solution | None) -> Start:
+    def take(old: Any, new: Any) -> Any:
+        return old if new is None else jnp.broadcast_to(new.astype(old.dtype), old.shape)
+
+    return Start(**{name: take(a, getattr(news, name, None)) for name, a in vars(start).items()})

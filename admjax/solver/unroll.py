@@ -13,7 +13,7 @@ from admjax._precision import in_precision, promoting
 from admjax._pytree import replace
 from admjax.methods.base import BLOCK, Method, move, signal
 from admjax.operators.differentiable import by_adjoints
-from admjax.problem.fidelities import Fidelity
+from admjax.problem.fidelity import Fidelity
 from admjax.problem.model import Problem, Start
 from admjax.problem.regularizer import Regularizer
 from admjax.solver import driver
@@ -59,7 +59,8 @@ def unroll(
                 f"method{jax.tree_util.keystr(path)} has shape {jnp.shape(leaf)}. "
                 f"Pass one value, or one for each of the {num_steps} steps."
             )
-    return _unroll(problem, method, read_start(problem, init), num_steps, bool(checkpoint))
+    start = read_start(problem, init, batch_shape(problem))
+    return _unroll(problem, method, start, num_steps, bool(checkpoint))
 
 
 @functools.partial(jax.jit, static_argnums=(3, 4))

@@ -15,7 +15,7 @@ from admjax.problem.evidence import measure
 from admjax.problem.infeasibility import proves_infeasible
 from admjax.problem.model import Problem
 from admjax.problem.repair import is_needed, negligible_length, repair
-from admjax.solver import iterate
+from admjax.solver import history, iterate
 from admjax.solver.run import (
     COUNTS,
     DIAGNOSE,
@@ -59,20 +59,20 @@ def verify(problem: Problem, method: Method, stopping: Stopping, run: Run, repai
             return at, noise, before[2] + more
 
         at, noise, calls = when(again | needed, repaired, (at, noise, calls))
-    certificate = certify(problem, at, run.reach, noise)
+    c, slip = problem.intercept(pair.x) or (None, None)
+    certificate, calls = certify(problem, at, run.reach, noise, slip), calls + (c is not None)
 
     duals = jax.tree.map(lambda dual: dual * (1 / certificate.scale), (at.y, at.v))
     y, v = duals if stopping.rule == "gap" else (pair.y, pair.v)
     gap = jnp.where(_unpriced(problem, method, stopping, run, certificate), 1, certificate.gap)
-    figures = jnp.stack([certificate.objective, gap, certificate.infeasibility])
-    if not problem.regularizer.has_value:
-        figures = jnp.full_like(figures, jnp.nan).at[2].set(jnp.max(figures[1:]))
+    assert y is not None
+    figures = certificate._replace(gap=gap).figures(problem)
     invalid = run.status == Status.INVALID_INPUT
-    x, y, figures = jax.tree.map(
-        lambda a: nan_where(invalid, a), (problem.signal(pair.x), y, figures)
-    )
-    findings = Findings(x, y, v, figures)
-    findings = select(again & ~(figures[1] <= run.findings.figures[1]), run.findings, findings)
+    findings = Findings(problem.signal(pair.x), y, None, figures, c)
+    findings = replace(jax.tree.map(lambda a: nan_where(invalid, a), findings), v=v)
+    worse = again & ~(findings.figures[1] <= run.findings.figures[1])
+    findings = select(worse, run.findings, findings)
+    run = run.update(history=history.record(run.history, run.iterations, findings.figures))
 
     judged = _judge(problem, method, stopping, run, certificate)
     refused = judged.status != Status.CONVERGED

@@ -105,7 +105,8 @@ def _stiffest(problem: Problem, answer: Start) -> Array:
     """
     assert answer.y is not None
     y, values = over(answer.y, problem.scaling.rows), _spectrum(problem).values
-    curvature = ratio(problem.fidelity.conjugate(answer.y), jnp.mean(values) * norm(y) ** 2)
+    conjugate = problem.fidelity.conjugate(answer.y)
+    curvature = ratio(0 if conjugate is None else conjugate, jnp.mean(values) * norm(y) ** 2)
     loose = (curvature > 0) & (jnp.count_nonzero(answer.x) < y.size)
     return jnp.where(loose, curvature * (ROUNDING_SHARE / epsilon(y)), jnp.inf)
 

@@ -22,6 +22,7 @@ from admjax._numerics import matmul, norm, ratio
 from admjax.operators import Operator
 from admjax.problem.fidelities import Squares
 from admjax.problem.model import Problem, Start
+from admjax.problem.weights import charged
 
 # The sizes of the systems, as shares of the short side of A, which no unique support exceeds.
 SHARES = 1 / 8, 1 / 4, 3 / 8, 1 / 2, 3 / 4, 1
@@ -101,8 +102,7 @@ def solve(problem: Problem, shared: System, state: State) -> State:
 def step(problem: Problem, shared: System, state: State) -> State:
     """Solve on the support, and mend its signs."""
     h, lengths, signs = problem.regularizer, shared.lengths, state.signs
-    weights, mu = h.dual_radius(), getattr(problem.fidelity, "mu", 0)
-    assert weights is not None
+    weights, mu = charged(jnp.asarray(h.dual_radius())), getattr(problem.fidelity, "mu", 0)
     bounds = signs * weights
     targets = jnp.stack([mu * bounds, -bounds])[: len(state.pulls)]
     sides = jnp.where(signs[None] == 0, 0, (state.pulls - targets) / lengths[None])

@@ -7,10 +7,12 @@ from jax import Array
 
 from admjax._inputs import as_real
 from admjax._numerics import inner, magnitude, ratio
-from admjax._pytree import assign, pytree
+from admjax._pytree import assign, pytree, replace
 from admjax.methods import paper
 from admjax.methods.base import Costs, optimality_residual
+from admjax.operators.norm import estimate_norm
 from admjax.problem.model import Point, Problem, Start
+from admjax.problem.scaling import Scaling
 
 GOLDEN_RATIO = (1 + 5**0.5) / 2
 
@@ -56,6 +58,14 @@ class DADM(paper.PaperMethod):
     def __init__(self, beta: Any = None, gamma: Any = 1.618) -> None:
         assign(self, beta=paper.optional("beta", beta), gamma=as_real("gamma", gamma))
 
+    def prepare(self, problem: Problem) -> Problem:
+        """Find ‖A‖, if the y-step needs it."""
+        seen = paper.augment(problem)
+        if seen.A.orthonormal_rows or seen.fidelity.isotropic or problem.scaling.norm is not None:
+            return problem
+        norm, calls = estimate_norm(problem.A, problem.b.dtype)
+        return replace(problem, scaling=Scaling(norm=norm, calls=calls))
+
     def init(self, problem: Problem, start: Start | None = None) -> State:
         """Begin at x = 0 and y = 0. For ℓ1/ℓ1, the state is that of the augmented problem."""
         x, y = paper.starting_pair(problem, start)
@@ -66,7 +76,7 @@ class DADM(paper.PaperMethod):
 
     def step(self, problem: Problem, state: State) -> State:
         """Sweep once over z, y and x. The y-step is exact if AA* = I, or else steepest descent."""
-        problem = paper.augment(problem)
+        problem = paper.augment(self.prepare(problem))
         A, b, fidelity = problem.A, problem.b, problem.fidelity
         beta = state.beta if self.beta is None else self.beta
 
@@ -76,12 +86,13 @@ class DADM(paper.PaperMethod):
         A_sparse = A.apply(sparse)
 
         r = b - A_sparse
-        if A.orthonormal_rows:
-            # The paper's Az − (Ax − b)/β is y + r/β.
-            y = fidelity.prox_dual(state.y + r / beta, 1 / beta)
-            Aty = A.adjoint(y)
-        else:
+        if fidelity.isotropic and not A.orthonormal_rows:
             y, Aty = _descend(problem, state, r, beta)
+        else:
+            # The paper's Az − (Ax − b)/β is y + r/β. For other rows, that step is linearised.
+            stiffness = beta if A.orthonormal_rows else beta * paper.largest_eigenvalue(problem)
+            y = fidelity.prox_dual(state.y + r / stiffness, 1 / stiffness)
+            Aty = A.adjoint(y)
 
         x = state.x - self.gamma * beta * (z - Aty)
         Ax = state.Ax + self.gamma * (A_sparse + beta * (y - state.y) - state.Ax)

@@ -113,7 +113,7 @@ def _follow(
         found = search(own, stopping, known, guess, budget - spent, bar)
         report(number + 1, found.error)
         count = jnp.ceil(found.calls).astype(jnp.int32) + calls * (number == 0)
-        proposal = Proposal(found.answer(own), found.rounds, count, gain)
+        proposal = Proposal(found.answer(own), found.rounds, count, gain, found.history)
         return uniform((found.at, last, spent + found.calls)), proposal
 
     drops = jnp.diff(mus, prepend=mus[:1])

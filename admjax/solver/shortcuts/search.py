@@ -15,7 +15,8 @@ from admjax.problem.certificate import certify
 from admjax.problem.evidence import Evidence
 from admjax.problem.fidelities import Squares
 from admjax.problem.model import Problem, Start
-from admjax.solver import begin, iterate, progress
+from admjax.solver import begin, history, iterate, progress
+from admjax.solver.history import History
 from admjax.solver.run import Stopping
 
 # After this many rounds without progress, rounding has the last word.
@@ -41,6 +42,7 @@ class Search(NamedTuple):
     quiet: Array
     rounds: Array
     calls: Array
+    history: History | None
 
     def answer(self, problem: Problem) -> Start:
         return Start(problem.admit(self.at.x), self.at.r * ratio(1, self.mu))
@@ -52,11 +54,11 @@ def search(
     """Go on until the estimate meets the goal or stops falling, or the calls reach `budget`."""
     goal, fidelity = begin.FIRST_GOAL * stopping.tol, problem.fidelity
 
-    def estimate(at: Iterate, mu: Array) -> tuple[Array, Array]:
+    def estimate(at: Iterate, mu: Array) -> tuple[Array, Array, Array]:
         y, z = (a * ratio(1, mu) for a in (at.r, at.g))
         found = certify(problem, Evidence(problem.admit(at.x), at.r, y, z, None, None), 0 * goal)
         # While the gap is near 1, the violation still shows progress.
-        return iterate.focused(found), found.error * found.scale
+        return iterate.focused(found), found.error * found.scale, found.figures(problem)
 
     def round_(now: Search) -> Search:
         cut = jnp.maximum(goal / now.error, 0 if isinstance(fidelity, Squares) else SECANT_CUT)
@@ -66,12 +68,13 @@ def search(
             mu = target = now.target
         else:
             target = _secant(fidelity.radius(), mu, at.r, now.mu, now.at.r)
-        error, level = estimate(at, mu)
+        error, level, figures = estimate(at, mu)
         gained = (level < iterate.PROGRESS * now.mark) | (mu < iterate.PROGRESS * now.mu)
         mark, quiet = select(gained, (level, 0 * now.quiet), (now.mark, now.quiet + 1))
         if bar:
             progress.report(stopping.bar, now.rounds + 1, stopping.max_iter, "it", error)
-        return Search(at, mu, target, error, mark, quiet, now.rounds + 1, now.calls + calls)
+        log = history.record(now.history, now.rounds + 1, figures)
+        return Search(at, mu, target, error, mark, quiet, now.rounds + 1, now.calls + calls, log)
 
     def going(now: Search) -> Array:
         allowed = (now.rounds < stopping.max_iter) & (now.calls < budget) & (now.target > 0)
@@ -84,8 +87,8 @@ def search(
         target = mu * ratio(fidelity.radius(), norm(guess.r))
         # Where x = 0 is allowed, y is zero too.
         mu *= norm(problem.b) > fidelity.radius()
-    count = jnp.zeros((), jnp.int32)
-    first = Search(guess, mu, target, *estimate(guess, mu), count, count, 0 * goal)
+    count, log = jnp.zeros((), jnp.int32), history.blank(mu.dtype) if stopping.history else None
+    first = Search(guess, mu, target, *estimate(guess, mu)[:2], count, count, 0 * goal, log)
     return while_loop(going, round_, first)
 
 

@@ -13,6 +13,7 @@ from admjax.methods.finish.working_set import Iterate
 from admjax.problem.model import Problem, Start
 from admjax.solver import begin, verify
 from admjax.solver.batch import Members
+from admjax.solver.history import History
 from admjax.solver.run import VERIFY, Run, Stopping
 from admjax.solver.solution import Status
 
@@ -24,6 +25,7 @@ class Proposal(NamedTuple):
     iterations: Array
     calls: Array
     gain: Array
+    history: History | None = None
 
 
 @pytree
@@ -64,6 +66,7 @@ def judge(
     best = jax.tree.map(lambda a: jnp.where(jnp.isfinite(a), a, 0), proposal.answer)
     iterations = jnp.where(run.status == Status.INVALID_INPUT, 0, proposal.iterations)
     run = run.update(best=best, stage=VERIFY, iterations=iterations, calls=proposal.calls)
+    run = run.update(history=proposal.history or run.history)
     run = run.update(pause_at=iterations + 1)  # Only ADM can tell that it has stalled.
     run = verify.verify(problem, Idle(method), stopping, run, repairs)
     # A y that proves nothing may be huge, and would mislead ADM.

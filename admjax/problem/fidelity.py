@@ -1,0 +1,80 @@
+"""The interface of a fidelity: a charge for r = b − Ax, whose gradient is the dual variable y."""
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+
+from admjax._numerics import inner, norm, ratio
+from admjax.problem.functions import Convex, project
+
+
+class Fidelity(Convex):
+    """Subclass this as a pytree, with `value` and `prox`, to charge for r = b − Ax in your own way.
+
+    It must be convex, zero at zero and nowhere negative. Each leaf is one number, or one for each
+    member of a batch.
+
+    >>> import dataclasses
+    >>> @jax.tree_util.register_dataclass
+    ... @dataclasses.dataclass(frozen=True)
+    ... class Shortfall(admjax.Fidelity):
+    ...     def value(self, r):
+    ...         return jnp.sum(jnp.maximum(r, 0))
+    ...     def prox(self, r, step):
+    ...         return r - jnp.clip(r, 0, step)
+    >>> admjax.solve([[2.0], [2.0]], [2.0, 6.0], admjax.L1(), Shortfall()).x.round(2).tolist()
+    [3.0]
+    """
+
+    #: Whether F depends on ‖r‖₂ alone. It then needs `solve_dual`, and allows an exact y-step.
+    isotropic: bool = False
+    #: Whether F is a constraint for every value of its parameter, and not a charge.
+    constrains: bool = False
+
+    def conjugate(self, y: Array) -> Array | None:
+        """F*(y), for a y whose `dual_norm` is at most 1. It makes the gap a strict bound."""
+        return None
+
+    def dual_norm(self, y: Array) -> Array:
+        """The least factor by which y must be divided for F*(y) to be finite."""
+        return jnp.zeros((), y.real.dtype)
+
+    def fenchel_gap(self, r: Array, y: Array) -> Array:
+        """F(r) + F*(y) − Re(y*r), for such a y. Where r is not allowed, its size."""
+        conjugate = self.conjugate(y)
+        assert conjugate is not None
+        return jnp.abs(self.value(r) + conjugate - inner(y, r))
+
+    def charge(self, r: Array, y: Array) -> Array:
+        """A function that moves with the parameters as the optimum does, at its r and y."""
+        conjugate = self.conjugate(y) if self.constrains else None
+        return self.value(r) if conjugate is None else -conjugate
+
+    def dual_curvature(self) -> Array | float | None:
+        """The μ with F*(y) = μ‖y‖²/2, if F* is of that form, so that its steps are linear."""
+        return None
+
+    def radius(self) -> Array | float:
+        """A bound on the ‖r‖₂ that is allowed. It lets a solve prove that no x is feasible."""
+        return jnp.inf
+
+    def excess(self, r: Array) -> Array:
+        """The distance from r to the nearest residual that is allowed."""
+        return norm(r - project(self, r))
+
+    def slope(self, r: Array) -> Array:
+        """A gradient of F at r or, where r is not allowed, a direction that leads out."""
+        return jax.grad(self.value)(r).conj() + (r - project(self, r))
+
+    def implied_residual(self, y: Array, r: Array) -> Array:
+        """A residual near r at which y is a gradient. It is r, if y is one there."""
+        step = ratio(norm(r), norm(y), 1.0)
+        return self.prox(r + step * y, step)
+
+    def solve_dual(self, r: Array, curvature: Array, outside: Array) -> tuple[Array, Array]:
+        """Minimise F*(y) + Σ curvatureᵢ·|yᵢ|²/2 − Re(r*y), for an isotropic F.
+
+        r goes on in further entries of zero curvature, whose norm is `outside`. Return y, and
+        the factor that takes those entries of r to theirs of y.
+        """
+        raise NotImplementedError

@@ -1,0 +1,71 @@
+"""Reweighted ℓ1, which charges large entries less, and so comes nearer to counting them."""
+
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from admjax._control import is_plain, uniform
+from admjax._inputs import as_real
+from admjax._numerics import magnitude, ratio
+from admjax._precision import cast, promoting
+from admjax._pytree import is_concrete
+from admjax.problem.fidelity import Fidelity
+from admjax.problem.model import Start
+from admjax.problem.weights import charged, where_held
+from admjax.selection.task import Task, read
+from admjax.solver.solution import Solution
+from admjax.solver.start import filled, following, read_start
+
+# ε, as a share of a typical nonzero. Recovery near the phase transition was best about here.
+SHARE = 0.3
+
+
+@promoting
+def reweighted_l1(
+    A: Any, b: Any, fidelity: Fidelity, rounds: int = 4, *, epsilon: Any = None, **keywords: Any
+) -> Solution:
+    """Minimise ‖x‖₁ + fidelity(Ax − b), then again `rounds` times with the weights ε/(|xᵢ| + ε).
+
+    This is the method of Candès, Wakin and Boyd. An entry that was zero keeps the weight 1, so the
+    fidelity's parameter keeps its meaning. Each solve starts from the one before, and the last is
+    returned. It takes the keywords of `basis_pursuit`, and any `weights` multiply its own.
+
+    Args:
+        epsilon: ε, in the units of x. By default it follows the size of a typical nonzero.
+
+    >>> A, b = [[2.0, 1.0, 1.0], [1.0, 1.0, 2.0]], [3.0, 3.0]
+    >>> print(admjax.reweighted_l1(A, b, admjax.Squares(0.1)).x.round(1))
+    [1. 0. 1.]
+    """
+    task = read(A, b, fidelity, keywords)
+    if not isinstance(rounds, int | np.integer) or rounds < 0:
+        raise ValueError(f"`rounds` is {rounds!r}. Pass a Python integer that is at least 0.")
+    if epsilon is not None:
+        epsilon = cast(as_real("epsilon", epsilon), task.real)
+        if epsilon.ndim or (is_concrete(epsilon) and not 0 < epsilon < jnp.inf):
+            raise ValueError(f"`epsilon` is {epsilon}. Pass one positive number, or leave it out.")
+
+    def round_(start: Start, _: None) -> tuple[Start, Solution]:
+        solution = task.solve(_weights(task, start.x, epsilon), init=jax.lax.stop_gradient(start))
+        return uniform(following(start, solution)), solution
+
+    given = read_start(task.problem, task.options["init"], task.batch)
+    start = uniform((filled(task.problem, given, task.batch), task.problem))[0]
+    if not is_plain((task.problem, start, task.options, epsilon)):
+        return jax.tree.map(lambda a: a[-1], jax.lax.scan(round_, start, length=rounds + 1)[1])
+    for _ in range(rounds + 1):
+        start, solution = round_(start, None)
+    return solution
+
+
+def _weights(task: Task, x: Array, epsilon: Array | None) -> Array:
+    """At x = 0 they are the user's own."""
+    sizes, own = jnp.broadcast_arrays(magnitude(task.coefficients(x)), task.weights)
+    if epsilon is None:
+        axes, costs = range(-task.weights.ndim, 0), charged(own) * sizes
+        sums = (jnp.sum(a, axes, keepdims=True) for a in (costs * sizes, costs))
+        epsilon = SHARE * ratio(*sums)
+    return where_held(own, own, charged(own) * ratio(epsilon, sizes + epsilon, 1.0))
