@@ -3,6 +3,7 @@
 import gc
 import os
 from collections.abc import Iterator
+from pathlib import Path
 from typing import Any
 
 import jax
@@ -34,6 +35,15 @@ def pytest_configure(config: pytest.Config) -> None:
             if older
             else "--xla_disable_hlo_passes=tree_reduction_rewriter"
         )
+
+
+@pytest.fixture(autouse=True, scope="module")
+def _room_for_code() -> None:
+    """Each compiled kernel is mapped into memory, and Linux allows a process 65,530 mappings."""
+    maps = Path("/proc/self/maps")
+    if maps.exists() and maps.read_bytes().count(b"\n") > 40_000:
+        jax.clear_caches()
+        gc.collect()
 
 
 @pytest.fixture(autouse=True)

@@ -1,6 +1,7 @@
 """Control flow that serves a plain call, and behaves well under `jit`, `vmap` and `shard_map`."""
 
 import functools
+import operator
 import os
 from collections.abc import Callable, Hashable
 from typing import Any, TypeVar
@@ -106,6 +107,15 @@ def vary(tree: T, axes: frozenset[Hashable]) -> T:
 def while_loop(condition: Callable[[T], Any], body: Callable[[T], T], carry: T) -> T:
     """`lax.while_loop`, with a `uniform` carry."""
     return jax.lax.while_loop(condition, lambda now: uniform(body(now)), uniform(carry))
+
+
+def map_in_turn(function: Callable[[Any], T], turns: Any) -> T:
+    """`lax.map`. In a plain call it is a loop on the host, so that `function` sees values."""
+    if not is_plain(turns):
+        return jax.lax.map(function, turns)
+    count = len(jax.tree.leaves(turns)[0])
+    found = [function(jax.tree.map(operator.itemgetter(i), turns)) for i in range(count)]
+    return jax.tree.map(lambda *parts: np.stack(parts), *found)
 
 
 def when(condition: Any, update: Callable[[T], T], value: T) -> T:

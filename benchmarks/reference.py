@@ -96,14 +96,28 @@ class Case:
         return replace(self, parameter=self.parameter * factor, **scaled), size * typical
 
 
-def minimise(penalty: Any, r: Any, model: str, parameter: float, constraints: list[Any]) -> float:
+def squares(r: Any, thresholds: np.ndarray | None = None) -> Any:
+    """‖r‖²/2 in CVXPY or, with a threshold for each entry, Huber's function."""
+    if thresholds is None:
+        return cp.sum_squares(r) / 2
+    return thresholds**2 @ cp.huber(cp.multiply(1 / thresholds, r)) / 2
+
+
+def minimise(
+    penalty: Any,
+    r: Any,
+    model: str,
+    parameter: float,
+    constraints: list[Any],
+    thresholds: np.ndarray | None = None,
+) -> float:
     """Minimise a CVXPY penalty with the fidelity of `model` on the residual r."""
     if model == "basis_pursuit" or parameter == 0:
         constraints = [*constraints, r == 0]
     elif model == "bpdn":
         constraints = [*constraints, cp.norm(r, 2) <= parameter]
     elif model == "lasso":
-        penalty += cp.sum_squares(r) / (2 * parameter)
+        penalty += squares(r, thresholds) / parameter
     else:
         penalty += cp.norm1(r) / parameter
     problem = cp.Problem(cp.Minimize(penalty), constraints)

@@ -5,6 +5,7 @@ import contextlib
 import jax
 import jax.numpy as jnp
 import numpy as np
+from sklearn import datasets
 
 from admjax import operators as ops
 from benchmarks.reference import Case
@@ -33,6 +34,22 @@ def make(model, seed=0, *, is_complex=False, shape=(M, N), A=None, **keywords):
     error = 0.01 * noise(rng, len(A), is_complex) * (model != "basis_pursuit")
     parameter = {"bpdn": 1.1 * np.linalg.norm(error), "lasso": 0.02, "l1l1": 1.5}.get(model, 0.0)
     return Case(model, A, A @ x + error, parameter, **keywords)
+
+
+def table():
+    """Off-centre columns, measurements with an offset, and sample weights of which some are 0."""
+    case, rng = make("lasso"), np.random.default_rng(3)
+    return M**0.5 * case.A + 2, M**0.5 * case.b + 5, 1.0 * rng.integers(0, 4, M)
+
+
+def raw_table(name, dtype):
+    """One of scikit-learn's, in its own units."""
+    options = {"scaled": False} if name == "diabetes" else {}
+    return map(dtype, getattr(datasets, f"load_{name}")(return_X_y=True, **options))
+
+
+def relative_error(found, right):
+    return np.linalg.norm(np.asarray(found) - right) / np.linalg.norm(right)
 
 
 def assert_optimal(case, solution, tol=1e-6):

@@ -1,4 +1,4 @@
-"""Several devices and processes, lowering for accelerators, and the demo."""
+"""Several devices and processes, and lowering for accelerators."""
 
 import os
 import re
@@ -57,15 +57,6 @@ def test_a_batch_across_two_processes():
     errors = re.findall(r"4 of 4 converged, error (\S+?e-\d\d)", printed)
     assert len(errors) == 2
     assert max(map(float, errors)) < 1e-3
-
-
-@pytest.mark.slow
-def test_the_demo(tmp_path):
-    printed = run("-m", "admjax", "--plot", tmp_path / "demo.png", XLA_FLAGS="")
-    assert printed.count("status      converged") == 2
-    errors = re.findall(r"([\d.]+)% \(least squares: ([\d.]+)%", printed)
-    assert [float(ours) < 0.7 * float(plain) for ours, plain in errors] == [True, True]
-    assert (tmp_path / "demo.png").stat().st_size > 10_000
 
 
 def dense_gradient(A, b):

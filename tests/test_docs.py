@@ -13,7 +13,7 @@ from docs import make_reference
 ROOT = Path(__file__).parents[1]
 BLOCK = re.compile(r"^```python\n(.*?)^```", re.MULTILINE | re.DOTALL)
 PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
-SLOW = "imaging.md", "learning.md"
+SLOW = "batches.md", "data.md", "gradients.md", "imaging.md", "learning.md"
 
 
 @pytest.mark.parametrize(

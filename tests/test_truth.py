@@ -7,11 +7,13 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
+from helpers import M, N, noise
 from sklearn import datasets, linear_model
 
 import admjax
 from admjax import Status
 from admjax import operators as ops
+from benchmarks.reference import Case
 from benchmarks.sweep import check
 from benchmarks.sweep.fitting import LONG, TALL, WIDE
 from benchmarks.sweep.trial import Kind, Trial
@@ -143,6 +145,16 @@ def test_the_gap_covers_a_dual_that_is_still_growing():
     assert result.error <= result.gap + check.REFERENCE_ERROR
 
 
+def test_the_gap_covers_noise_that_an_exact_fit_would_have_to_follow():
+    for seed in range(30):
+        rng = np.random.default_rng(seed)
+        A = np.float32(noise(rng, (M, N)))
+        b = np.float32(A[:, 0] + 3e-5 * noise(rng, M))
+        solution = admjax.basis_pursuit(A, b)
+        optimum = np.abs(Case("basis_pursuit", np.float64(A), np.float64(b)).highs()).sum()
+        assert abs(solution.objective / optimum - 1) <= solution.gap <= 1e-4
+
+
 def test_small_entries_survive_beside_a_large_one():
     b = np.float32(np.r_[1e3, np.random.default_rng(0).standard_normal(999)])
     x = admjax.lasso(ops.Identity(1000), b, 0.5).x
@@ -199,6 +211,7 @@ SLICE = [
     Kind("spikes", "lasso", 32, (True,)),
     Kind("sensing", "bpdn", 64, ("convolution", (40, 40), "complex", False)),
     Kind("sensing", "l1l1", 32, ("sparse", (12, 40), "real", False)),
+    Kind("regression", "lasso", 32, (TALL, "plain")),
 ]
 
 

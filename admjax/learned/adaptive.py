@@ -1,6 +1,6 @@
 """Layers that estimate the noise and the density of each signal as they go.
 
-They are EM-VAMP (Fletcher and Schniter, 2017): ADM whose two penalties are set from variances.
+They are EM-VAMP (Fletcher and Schniter): ADM whose two penalties are set from variances.
 What is learned is the law of the nonzeros, and three corrections for an A that is not random.
 """
 

@@ -108,5 +108,5 @@ def penalty(method: Any, state: Any) -> Array | None:
 
 
 def tuned_penalties(method: Any, state: Any) -> Array | None:
-    """Penalties for the default method's step, at which a derivative is taken, if any."""
+    """Penalties for the step of `Accelerated`, at which a derivative is taken, if any."""
     return method.tuned_penalties(state) if hasattr(method, "tuned_penalties") else None

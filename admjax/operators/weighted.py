@@ -144,8 +144,9 @@ def shares(scale: Array) -> Array:
 
 def centre(values: Array, scale: Array) -> tuple[Array, Array]:
     """Return `values` less their mean, and that mean as a rough part and a correction."""
-    share = shares(like(scale, values))
-    values = values - (rough := jnp.sum(share * values))
+    # Measured from one entry, a constant is exactly zero.
+    share, first = shares(like(scale, values)), values.ravel()[jnp.argmax(scale)]
+    values = values - (rough := first + jnp.sum(share * (values - first)))
     return values - (rest := jnp.sum(share * values)), jnp.stack([rough, rest])
 
 

@@ -19,6 +19,7 @@ from admjax.problem import equilibrium, fenchel
 from admjax.problem.evidence import Evidence
 from admjax.problem.model import Point, Problem
 from admjax.problem.scaling import over, times
+from admjax.problem.weights import charged
 
 # So many times the typical size of a sum over that sample is about three standard deviations.
 SPREAD = 1.5
@@ -28,6 +29,8 @@ SUMS = 4
 PRICE_MARGIN = 3.0
 # The same for the price of an equation in whitened rows, which is far from tight.
 WHITENED_MARGIN = 1.25
+# The y of a very sparse x does not foresee the cost of fitting noise: up to this share of √n‖A⁺r‖.
+DENSE_SHARE = 0.65
 
 
 class Certificate(NamedTuple):
@@ -99,7 +102,7 @@ def certify(
         # A constraint's gap moves with ⟨y, rounding of r⟩, which in a sample may cancel by chance,
         # and with the rounding of ‖r‖.
         spread = SPREAD * norm(at.y * noise.r) + epsilon(size) * _conjugate(problem, at.r, at.y)
-        rounding += jnp.where(jnp.isinf(F.radius()), 0, spread / scale)
+        rounding += jnp.where(F.allows_all(), 0, spread / scale)
         if slip is not None:
             rounding += jnp.abs(jnp.maximum(F.value(at.r + slip), F.value(at.r - slip)) - misfit)
         vanished |= size <= norm(noise.r)
@@ -145,13 +148,25 @@ def _price(problem: Problem, at: Evidence) -> Array:
     spectrum, whitened = scaling.spectrum, price
     if spectrum is None or (spectrum.values.ndim and not problem.fidelity.constrains):
         return PRICE_MARGIN * price
-    if spectrum.values.ndim:
+    if not spectrum.values.ndim:
+        distance = norm(scaled) * ratio(1, root(spectrum.values))
+    else:
         # As ‖A*y‖·‖A⁺r‖, it holds even while y is still growing along a small singular value.
         Aty = at.z if (W := problem.transform) is None or at.v is None else at.z + W.adjoint(at.v)
         distance = norm(spectrum.rotation.apply(scaled) * ratio(1, root(spectrum.values)))
         whitened = norm(times(Aty, scaling.columns)) * distance
-    equation = problem.fidelity.radius() == 0
-    return jnp.where(equation, WHITENED_MARGIN * whitened, PRICE_MARGIN * price)
+    whitened = jnp.maximum(WHITENED_MARGIN * whitened, _dense_price(problem) * distance)
+    return jnp.where(problem.fidelity.radius() == 0, whitened, PRICE_MARGIN * price)
+
+
+def _dense_price(problem: Problem) -> Array | float:
+    """What ℓ1 charges for a move of unit length that fits noise, and so uses many entries."""
+    h = problem.regularizer
+    if h.is_indicator or not (problem.fidelity.constrains and h.separable and h.bounds_entries):
+        return 0.0
+    weights = times(jnp.asarray(h.dual_radius()) + problem.zero().real, problem.scaling.columns)
+    bargains = ratio(1, charged(weights))
+    return DENSE_SHARE * ratio(jnp.count_nonzero(bargains).astype(bargains.dtype), norm(bargains))
 
 
 def optimality_residual(problem: Problem, point: Point, z: Array) -> Array:

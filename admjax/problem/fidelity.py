@@ -47,8 +47,11 @@ class Fidelity(Convex):
 
     def charge(self, r: Array, y: Array) -> Array:
         """A function that moves with the parameters as the optimum does, at its r and y."""
-        conjugate = self.conjugate(y) if self.constrains else None
-        return self.value(r) if conjugate is None else -conjugate
+        if (conjugate := self.conjugate(y)) is not None:
+            return -conjugate if self.constrains else self.value(r)
+        # A constraint has no value to move, but it moves the residual that y points to.
+        moved = self.implied_residual(y, r)
+        return self.value(moved) - inner(y, moved)
 
     def dual_curvature(self) -> Array | float | None:
         """The μ with F*(y) = μ‖y‖²/2, if F* is of that form, so that its steps are linear."""
@@ -57,6 +60,10 @@ class Fidelity(Convex):
     def radius(self) -> Array | float:
         """A bound on the ‖r‖₂ that is allowed. It lets a solve prove that no x is feasible."""
         return jnp.inf
+
+    def allows_all(self) -> Array | bool:
+        """Whether every r is allowed, so that any x is feasible."""
+        return False if self.constrains else jnp.isinf(self.radius())
 
     def excess(self, r: Array) -> Array:
         """The distance from r to the nearest residual that is allowed."""

@@ -31,9 +31,8 @@ def has_free(problem: Problem) -> Array | bool:
 
 def may_be_free(problem: Problem) -> bool:
     """Tell whether that is so, or could be, since the weights are traced."""
-    if problem.moves_dual or not jax.tree.leaves(problem.regularizer):
-        return bool(has_free(problem))
-    found = _has_free(problem)
+    simple = problem.moves_dual or not jax.tree.leaves(problem.regularizer)
+    found = (has_free if simple else _has_free)(problem)
     return not is_concrete(found) or bool(found)
 
 

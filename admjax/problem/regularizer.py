@@ -148,6 +148,10 @@ class Regularizer(Convex):
         """Its constraint on x, as an indicator. If that is not known, itself."""
         return self
 
+    def without_ridge(self) -> "tuple[Regularizer, Array | None]":
+        """If it is f(x) + c·‖x‖²/2, f and c. A working set needs only f to be `restrictable`."""
+        return self, None
+
     def dual_norms(self, z: Array) -> Array:
         """For each entry, the `dual_norm` of its own group. They broadcast to the shape of z."""
         raise NotImplementedError

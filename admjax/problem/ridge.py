@@ -84,6 +84,9 @@ class Ridged(Regularizer):
         own = self.function.envelope(x, z - stop_gradient(self.curvature) * x)
         return own + self.curvature * inner(x, x) / 2
 
+    def without_ridge(self) -> tuple[Regularizer, Array]:
+        return self.function, self.curvature
+
     def faults(self) -> dict[str, Array]:
         return merge_faults([multiple_faults(self.curvature), self.function.faults()])
 

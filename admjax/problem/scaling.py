@@ -99,7 +99,8 @@ def _survey(problem: Any, factorize: bool, quick: bool) -> tuple[Scaling, Array 
     elif stored or (factorize and is_small(A)):
         quick &= A.shape[0] <= A.shape[1] and not A.factorized
         scaling = _from_matrix(problem, quick)
-        enough = svd.resolved(scaling.spectrum.values) if quick and scaling.spectrum else None
+        if quick and scaling.spectrum:
+            enough = svd.resolved(scaling.spectrum.values, problem.samples is not None)
     else:
         scaling = Scaling() if (squared := A.squared()) is None else _equilibrate(problem, squared)
         scaling = _with_bound(problem, scaling)
@@ -142,7 +143,7 @@ def _from_matrix(problem: Any, quick: bool) -> Scaling:
         frozen = jax.lax.stop_gradient(matrix)
         Q, B, values = svd.follow(matrix, *when(changed, lambda _: svd.decompose(frozen), kept))
     else:
-        Q, B, values = svd.decompose(matrix, quick)
+        Q, B, values = svd.decompose(matrix, quick, problem.samples is not None)
     rotation = Dense(Q) @ Flatten(A.out_shape)
     # A user's function is still called for every product: its copy only serves to rotate it.
     rotated = Dense(B) @ Flatten(A.in_shape) if A.trusted else rotation @ scaling.scale(A)

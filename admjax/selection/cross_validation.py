@@ -79,6 +79,8 @@ def _read_mus(task: Task, mus: Any) -> Array:
     mus = as_real("mus", mus)
     if mus.ndim == 0 or len(mus) == 0 or mus.shape[1:] not in ((), task.batch):
         raise ValueError(f"`mus` has shape {mus.shape}. Pass a 1-D array of one or more values.")
+    if is_concrete(mus) and not np.all((np.asarray(mus) >= 0) & np.isfinite(mus)):
+        raise ValueError("`mus` is negative, NaN or Inf. Pass finite values that are at least 0.")
     return cast(mus, task.real)
 
 

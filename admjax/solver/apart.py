@@ -1,6 +1,5 @@
 """A batch whose members differ in their weights, and so cannot share all of their set-up."""
 
-import functools
 import math
 from typing import Any, NamedTuple
 
@@ -9,7 +8,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from admjax._control import on_one_cpu
+from admjax._control import is_plain, map_in_turn, on_one_cpu
 from admjax._pytree import replace
 from admjax.methods.base import Method
 from admjax.problem.l1 import L1
@@ -18,6 +17,11 @@ from admjax.solver import batch, progress, sampled
 from admjax.solver.batch import Members
 from admjax.solver.run import Stopping
 from admjax.solver.solution import Solution
+
+# Factorising for each member takes a good share of a second past this many entries times members,
+# unless the short side is below this. A shortcut that spares it is then worth compiling.
+WORTHWHILE = 2**20
+LEAST_SIDE = 64
 
 
 class Weights(NamedTuple):
@@ -63,13 +67,22 @@ def solve(
     path: bool,
 ) -> Solution:
     """Solve apart along the axes of `weights`, and together along the batch's other axes."""
-    if weights.batch_shape(problem):
-        return _solve(problem, method, stopping, start, weights, intercept, path)
-    problem = weights.applied(problem)
-    return sampled.solve(problem, method, stopping, start, weights.samples, intercept, path)
+    arguments = problem, method, stopping, start, weights, intercept, path
+    if not weights.batch_shape(problem):
+        problem = weights.applied(problem)
+        return sampled.solve(problem, method, stopping, start, weights.samples, intercept, path)
+    # Taken in turn by Python, members compile only the stages that one of them needs.
+    staged = (
+        _in_turn(problem, weights) and is_plain(arguments) and all(weights.batch_shape(problem))
+    )
+    return (_solve if staged else _compiled)(*arguments)
 
 
-@functools.partial(jax.jit, static_argnums=(5, 6))
+def _in_turn(problem: Problem, weights: Weights) -> bool:
+    """With matrices of their own, members share no products, and on a CPU would only wait."""
+    return bool(weights._replace(entries=None).batch_shape(problem)) and on_one_cpu()
+
+
 def _solve(
     problem: Problem,
     method: Method,
@@ -80,38 +93,42 @@ def _solve(
     path: bool,
 ) -> Solution:
     shape, depth = weights.batch_shape(problem), len(weights.whole_batch(problem))
-    axes = [axis for axis in range(-len(shape), 0) if shape[axis] != 1]
-    sizes = tuple(shape[axis] for axis in axes)
+    axes = tuple(axis for axis in range(-len(shape), 0) if shape[axis] != 1)
+    count, everyone = math.prod(shape), batch.own(problem, start)
+    ranks = batch.ranks(problem, everyone), weights.ranks(problem)
+    in_turn, shared = _in_turn(problem, weights), weights.samples
+    m, n = problem.A.shape
+    repeated = min(m, n) >= LEAST_SIDE and count * m * n > WORTHWHILE
 
     def split(a: Array, rank: int) -> Array:
-        a = jnp.expand_dims(a, range(rank + len(shape) - a.ndim))
-        a = jnp.moveaxis(a, [axis - rank for axis in axes], range(len(axes)))
+        xp = np if is_plain(a) else jnp
+        a = xp.expand_dims(a, tuple(range(rank + len(shape) - a.ndim)))
+        a = xp.moveaxis(a, [axis - rank for axis in axes], range(len(axes)))
         rest = a.shape[len(axes) :]
-        return jnp.broadcast_to(a, sizes + rest).reshape(math.prod(sizes), *rest)
+        return xp.broadcast_to(a, (*(shape[axis] for axis in axes), *rest)).reshape(count, *rest)
 
     def join(a: Array) -> Array:
-        a = a.reshape(sizes + a.shape[1:])
-        return jnp.moveaxis(a, range(len(axes)), [axis + depth for axis in axes])
+        a = a.reshape(*(shape[axis] for axis in axes), *a.shape[1:])
+        xp = np if is_plain(a) else jnp
+        return xp.moveaxis(a, range(len(axes)), [axis + depth for axis in axes])
 
-    def one(turn: tuple[Array, Members, Weights]) -> Solution:
-        number, member, own = turn
-        own = jax.tree.map(lambda a, k: a.reshape(a.shape[a.ndim - k :]), own, ranks[1])
-        own = own._replace(samples=own.samples if differ else weights.samples)
-        part = (
-            replace(stopping, bar=progress.part(stopping.bar, number, count))
-            if in_turn
-            else stopping
-        )
-        return solve(member.problem(problem), method, part, member.start, own, intercept, path)
+    def one(turn: tuple[Members, Weights, Any]) -> Solution:
+        member, own, bar = turn
+        own = jax.tree.map(lambda a, rank: a.reshape(a.shape[a.ndim - rank :]), own, ranks[1])
+        if shared is not None and shared.ndim == ranks[1].samples:
+            own = own._replace(samples=shared)
+        rules = replace(stopping, bar=bar, repeated=repeated) if in_turn else stopping
+        return solve(member.problem(problem), method, rules, member.start, own, intercept, path)
 
-    count, everyone = math.prod(sizes), batch.own(problem, start)
-    ranks = batch.ranks(problem, everyone), weights.ranks(problem)
-    differ = bool(weights._replace(entries=None).batch_shape(problem))
-    # With matrices of their own, members have no products to share, and would only wait for others.
-    in_turn = differ and on_one_cpu()
-    turns: Any = jnp.arange(count), *jax.tree.map(split, (everyone, weights), ranks)
-    found = jax.lax.map(one, turns) if in_turn else jax.vmap(one)(turns)
-    return jax.tree.map(join, found)
+    turns: Any = (
+        *jax.tree.map(split, (everyone, weights), ranks),
+        progress.parts(stopping.bar, count),
+    )
+    found = map_in_turn(one, turns) if in_turn else jax.vmap(one)(turns)
+    return jax.tree.map(lambda a: jnp.asarray(join(a)), found)
+
+
+_compiled = jax.jit(_solve, static_argnums=(5, 6))
 
 
 def member(

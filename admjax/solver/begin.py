@@ -78,8 +78,10 @@ def begin(
     # Only a repair tells whether W*v can balance z. It often can if z is small.
     pull = problem.regularizer.dual_norm(z) if W is None else jnp.max(jnp.abs(z))
     inside = not bounded if pull is None else pull <= 1 + stopping.tol**0.5
+    if offset is not None and W is None and pull is not None:
+        inside &= pull != 0  # Least squares alone has a small gap long before x is accurate.
     if not warm or (W is None and pull is not None):
-        plausible |= inside & jnp.isinf(problem.fidelity.radius())
+        plausible |= inside & problem.fidelity.allows_all()
     # Zero may be a fixed point of a denoiser, yet not the one that the start leads to.
     plausible &= problem.regularizer.has_value
     if start is not None and warm:

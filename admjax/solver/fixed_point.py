@@ -1,4 +1,4 @@
-"""Derivatives of one solution, as a fixed point of the default method's step.
+"""Derivatives of one solution, as a fixed point of the step of `Accelerated`.
 
 That step holds the solve's scaling, factorisation and penalties, and each prox in it finds its own
 active set. The iterations that led to the answer play no part, nor which method took them.

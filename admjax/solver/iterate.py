@@ -30,6 +30,9 @@ NEAR_FLOOR = 30
 # Residual that no x removes says nothing about x. So the estimate is relative to at most this many
 # times the regularizer's value.
 FOCUS = 4
+# On free entries alone that value is 0, and the gap is the square of the error in x. The estimate
+# then aims lower by this power of the rounding.
+FREE_FOCUS = 1 / 3
 # Wx has no exact zeros, so where the answer is flat its gap is as large as its value to the end.
 MOST_FOCUS = 10
 # With a larger error than this, a point is judged by its objective.
@@ -96,10 +99,10 @@ def _watch(
 ) -> Run:
     """Keep `point` if it is the best yet, and call for verification if there is cause."""
     objective, iterations = estimate.objective, run.iterations + steps
-    error = focused(estimate)
+    error = focused(problem, estimate)
 
     # While every gap is near 1, the least of them means nothing. A feasible objective does.
-    feasible = jnp.isinf(problem.fidelity.radius())
+    feasible = problem.fidelity.allows_all()
     far = feasible & (estimate.error > INFORMATIVE) & (run.error > INFORMATIVE)
     better = jnp.where(far, objective <= run.objective, error <= run.error)
     seen = Start(point.x, point.y, point.v), error, objective
@@ -123,9 +126,10 @@ def _watch(
     )
 
 
-def focused(estimate: Certificate) -> Array:
+def focused(problem: Problem, estimate: Certificate) -> Array:
     """The error that must fall below the goal."""
-    focus = jnp.maximum(ratio(estimate.objective, FOCUS * estimate.penalty), 1)
+    alone = 1.0 if problem.regularizer.is_indicator else epsilon(estimate.gap) ** -FREE_FOCUS
+    focus = jnp.maximum(ratio(estimate.objective, FOCUS * estimate.penalty, alone), 1)
     return estimate.error * (focus if estimate.sides is None else jnp.minimum(focus, MOST_FOCUS))
 
 

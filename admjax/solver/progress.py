@@ -20,9 +20,11 @@ def new_bar() -> Any:
     return np.array([next(_names) % 2**31, 0, 1], np.int32)
 
 
-def part(bar: Any, number: Array, count: int) -> Any:
-    """The same bar, for one of `count` solves that fill it in turn."""
-    return None if bar is None else jnp.stack([bar[0], number, count], dtype=np.int32)
+def parts(bar: Any, count: int) -> Any:
+    """The same bar, for each of `count` solves that fill it in turn."""
+    if bar is None:
+        return None
+    return jnp.stack(jnp.broadcast_arrays(bar[0], jnp.arange(count), count), 1, dtype=np.int32)
 
 
 def report(bar: Any, done: Any, total: Any, unit: str, error: Array, more: Any = True) -> None:

@@ -11,6 +11,7 @@ from admjax._pytree import replace
 from admjax.methods.accelerated.method import Accelerated
 from admjax.methods.base import Method
 from admjax.problem import free
+from admjax.problem.fidelities import Squares
 from admjax.problem.model import Problem, Start
 from admjax.problem.scaling import Scaling
 from admjax.solver import driver, history
@@ -26,17 +27,18 @@ Shortcut = Callable[[Problem, Method, Stopping, Start | None, bool], Run]
 def shortcut(
     problem: Problem, method: Method, stopping: Stopping, start: Start | None, path: bool
 ) -> Shortcut | None:
-    """The shortcut that suits these shapes and kinds, if any. Only the default method takes one."""
+    """The shortcut that suits these shapes and kinds, if any. Only `Accelerated` takes one."""
     allowed = type(method) is Accelerated and method.finish and stopping.rule == "gap"
-    A, h = problem.A, problem.regularizer
+    A, (h, ridge) = problem.A, problem.regularizer.without_ridge()
     by_columns = problem.transform is None and A.trusted and A.restrictable and h.restrictable
-    if not (allowed and by_columns):
+    if not (allowed and by_columns and (ridge is None or isinstance(problem.fidelity, Squares))):
         return None
     # One b with several parameters is a path too, unless each has its own start.
     one_b = problem.b.shape == A.out_shape and len(batch_shape(problem)) == 1 and start is None
-    if on_sets.applies(problem, path or one_b):
+    if on_sets.applies(problem, path or one_b, stopping.repeated):
         return lambda *arguments: on_sets.solve(*arguments, path or one_b)
-    return on_support.solve if not path and on_support.applies(problem, method) else None
+    exactly = ridge is None and not path and on_support.applies(problem, method, stopping.repeated)
+    return on_support.solve if exactly else None
 
 
 def solve(

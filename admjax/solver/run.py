@@ -23,7 +23,10 @@ COUNTS = "stage", "status", "iterations", "calls", "pause_at", "finish_at"
 
 @pytree
 class Stopping:
-    """When to stop, by the user's `tol`, `max_iter` and `stop`, and what to report on the way."""
+    """When to stop, by the user's `tol`, `max_iter` and `stop`, and what to report on the way.
+
+    `repeated` marks one of so many solves in turn that any shortcut is worth compiling.
+    """
 
     tol: Array
     max_iter: Array
@@ -31,6 +34,7 @@ class Stopping:
     progress: bool = static()
     bar: Array | None = None
     history: bool = static(default=False)
+    repeated: bool = static(default=False)
 
 
 @pytree

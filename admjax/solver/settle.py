@@ -37,7 +37,7 @@ class Settling(NamedTuple):
 
 
 def settled(problem: Problem, solved: Solved, effort: backward.Effort) -> Start:
-    """Return `solved.best`, or the point that more steps of the default method lead to."""
+    """Return `solved.best`, or the point that more steps of `Accelerated` lead to."""
     if problem.transform is None and problem.fidelity.isotropic:
         return solved.best
     if solved.offset is not None:

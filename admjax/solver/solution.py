@@ -20,10 +20,15 @@ class Status(enum.IntEnum):
     converged
     """
 
+    #: The answer is right to `tol`.
     CONVERGED = 0
+    #: `max_iter` steps were not enough.
     MAX_ITER = 1
+    #: Rounding errors stopped progress.
     STALLED = 2
+    #: No x meets the constraints.
     INFEASIBLE = 3
+    #: A value is at fault, which a plain call would name.
     INVALID_INPUT = 4
 
     @property

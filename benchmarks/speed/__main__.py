@@ -6,7 +6,7 @@ from importlib.metadata import version
 
 import jax
 
-from benchmarks.speed import batches, costs, growth, large, plot, pursuit
+from benchmarks.speed import batches, costs, cross_validation, growth, large, plot, pursuit
 from benchmarks.timing import chosen
 
 RACES = {
@@ -18,6 +18,7 @@ RACES = {
     "sparse": large.sparse,
     "path": large.path,
     "groups": large.groups,
+    "cv": cross_validation.main,
     "iteration": costs.iteration,
     "transforms": costs.transforms,
     "stragglers": costs.stragglers,

@@ -8,7 +8,7 @@ import numpy as np
 
 import admjax
 from admjax import Status
-from benchmarks.sweep import fitting, sensing
+from benchmarks.sweep import fitting, regression, sensing
 from benchmarks.sweep.trial import Kind, Trial
 
 TOL = {64: 1e-6, 32: 1e-4}
@@ -20,9 +20,10 @@ ATTEMPTS = {}, {"share": 0.0}, {"zoom": 1e-3}, {"zoom": 1e3}
 CUT_EVERY = 5
 
 FAMILIES = fitting.FAMILIES | dict.fromkeys(["sensing", "uncopied"], sensing.random_problem)
+FAMILIES["regression"] = regression.random_problem
 KINDS = [
     Kind(family, model, bits, variant)
-    for family, model, variant in fitting.VARIANTS + sensing.VARIANTS
+    for family, model, variant in fitting.VARIANTS + sensing.VARIANTS + regression.VARIANTS
     for bits in (32, 64)
 ]
 
@@ -68,7 +69,7 @@ def check(kind: Kind, seed: int) -> Result:
     trial, limit = draw(kind, seed)
     with warnings.catch_warnings(action="ignore", category=admjax.ConvergenceWarning):
         solution = trial.solve(**limit)
-    x = np.asarray(solution.x).ravel() * np.float64(1)
+    x = trial.unknowns(solution)
     cost, infeasibility, error = trial.cost(x), trial.infeasibility(x), np.nan
     for attempt in ATTEMPTS:
         optimum = trial.optimum(x, **attempt)

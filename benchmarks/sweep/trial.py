@@ -9,7 +9,7 @@ import numpy as np
 import scipy.sparse
 
 import admjax
-from benchmarks.reference import minimise
+from benchmarks.reference import minimise, squares
 
 FIDELITIES: dict[str, Callable[[float], Any]] = {
     "basis_pursuit": lambda _: admjax.Exact(),
@@ -42,19 +42,29 @@ class Trial:
     nonneg: bool = False
     real: bool = False
     options: dict[str, Any] = field(default_factory=dict)
+    thresholds: np.ndarray | None = None
 
     def solve(self, **options: Any) -> admjax.Solution:
         """Solve with admjax."""
         fidelity = FIDELITIES[self.model](self.parameter)
         return admjax.solve(self.A, self.b, self.regularizer, fidelity, **self.options, **options)
 
+    def unknowns(self, solution: admjax.Solution) -> np.ndarray:
+        """The flat x that `matrix` acts on."""
+        return np.asarray(solution.x).ravel() * np.float64(1)
+
     def cost(self, x: np.ndarray) -> float:
         """The objective at a flat x."""
         r = self.b.ravel() - self.matrix @ x
-        misfit = {"lasso": np.linalg.norm(r) ** 2 / 2, "l1l1": np.abs(r).sum()}.get(self.model)
+        smooth = squares(cp.Constant(np.abs(r)), self.thresholds).value
+        misfit = {"lasso": smooth, "l1l1": np.abs(r).sum()}.get(self.model)
         return float(
             self.penalty(cp.Constant(x)).value + (misfit / self.parameter if misfit else 0)
         )
+
+    def scaled_penalty(self, x: Any, unit: float) -> Any:
+        """The penalty over `unit`. Inside a norm, that keeps the solver's own variables near 1."""
+        return self.penalty(x / unit)
 
     def infeasibility(self, x: np.ndarray) -> float:
         """How far a flat x violates the constraint, relative to ‖b‖."""
@@ -84,8 +94,14 @@ class Trial:
         residual = r / size - (A @ scipy.sparse.diags_array(1 / lengths)) @ move
         factor = {"lasso": unit / size**2, "l1l1": unit / size}.get(self.model, 1 / size)
         inside = [move >= -near * lengths / size] if self.nonneg else []
+        thresholds = None if self.thresholds is None else self.thresholds / size
         value = minimise(
-            self.penalty(x / unit), residual, self.model, self.parameter * factor, inside
+            self.scaled_penalty(x, unit),
+            residual,
+            self.model,
+            self.parameter * factor,
+            inside,
+            thresholds,
         )
         if self.model in ("lasso", "l1l1") and move.value is not None:
             # A cost that is attained cannot be below the optimum, as a solver's own figure can.

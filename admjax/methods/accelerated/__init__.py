@@ -1,1 +1,1 @@
-"""The default method, and its pieces."""
+"""The method `Accelerated`, and its pieces."""

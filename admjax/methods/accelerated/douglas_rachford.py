@@ -66,7 +66,7 @@ def init(problem: Problem, start: Start | None) -> State:
     # Undamped, noise in b along a tiny singular value would set the scale of everything.
     values, (B, _) = _spectrum(problem).values, _unpermuted(problem)
     u = restrict(B.adjoint(solve_damped(B, values, RIDGE * jnp.mean(values), c)), x)
-    beta = FIRST_PENALTY * typical_threshold(h, u)
+    beta = FIRST_PENALTY * typical_threshold(h, u, problem.fidelity, jnp.mean(values))
     if start is not None:
         if start.penalty is not None:
             beta = jnp.clip(_or_else(start.penalty, beta), WARM_RANGE * beta, beta)

@@ -1,4 +1,4 @@
-"""The default method: ADM with an adaptive penalty and safeguarded Anderson extrapolation."""
+"""`Accelerated`: ADM with an adaptive penalty and safeguarded Anderson extrapolation."""
 
 from types import ModuleType
 from typing import Any

@@ -4,6 +4,7 @@ import jax.numpy as jnp
 from jax import Array
 
 from admjax._numerics import epsilon, inner, ratio
+from admjax.problem.fidelity import Fidelity
 from admjax.problem.functions import Convex
 
 # How much of the way to the measured ratio to go, in logarithms. All the way oscillates.
@@ -30,8 +31,14 @@ def rebalanced(penalty: Array, numerator: Array, denominator: Array) -> Array:
     return penalty * jnp.clip(factor, 1 / widest, widest) ** TRUST
 
 
-def typical_threshold(f: Convex, x: Array) -> Array:
-    """The step at which the prox of f takes away about as much as a typical entry of x."""
-    energy = inner(x, x)
-    threshold = ratio(energy, f.value(x), energy / x.size)
+def typical_threshold(f: Convex, x: Array, fidelity: Fidelity, stiffness: Array) -> Array:
+    """The step at which the prox of f takes away about as much as a typical entry of x.
+
+    If f charges nothing, it is the step that suits the fidelity, where A*A is about `stiffness`.
+    """
+    energy, mu = inner(x, x), fidelity.dual_curvature()
+    free = (
+        energy / x.size if mu is None else jnp.where(mu > 0, ratio(mu, stiffness), energy / x.size)
+    )
+    threshold = ratio(energy, f.value(x), free)
     return jnp.where(threshold > 0, threshold, 1)

@@ -58,12 +58,16 @@ class Iterate(NamedTuple):
 
 
 class Effort(NamedTuple):
-    """Descend at this mu until the squared violation is `cut` times its first, or `floor`."""
+    """Descend at this mu until the squared violation is `cut` times its first, or `floor`.
+
+    `damping` is mu times the curvature of any ridge, which the steps treat as part of A*A.
+    """
 
     mu: Array
     cut: Array
     floor: Array
     steps: Array
+    damping: Array | None
 
 
 class Columns(NamedTuple):
@@ -96,15 +100,15 @@ def improve(
 
     Return the mu that it came to, and its calls. A product with a set counts as its share of one.
     """
-    h, ladder = problem.regularizer, sizes(problem.A)
-    pulls = _by_column(h.dual_norms(now.g))
+    (h, ridge), ladder = problem.regularizer.without_ridge(), sizes(problem.A)
+    pulls = _by_column(suited(problem, now))
     level = jnp.maximum(mu, CONTINUATION * jnp.max(pulls))
     kept = _by_column((now.x != 0) | (h.dual_radius() == 0))
     chosen, rung, complete = _choose(jnp.where(kept, jnp.inf, pulls / level), known, ladder)
     cut = jnp.where(complete & (level == mu), jnp.minimum(MARGIN * cut, ROUGH), ROUGH)
     floor = (FLOOR * epsilon(mu)) ** 2 * jnp.max(abs2(now.g) / known.energies)
     cost = 2 * jnp.array(ladder, mu.dtype)[rung] / ladder[-1]
-    effort = Effort(level, cut**2, floor, budget / cost)
+    effort = Effort(level, cut**2, floor, budget / cost, None if ridge is None else level * ridge)
 
     places = places_of(chosen, jnp.cumsum(chosen, dtype=np.int32) - 1, ladder[-2])
     index = jnp.minimum(places, ladder[-1] - 1)
@@ -125,6 +129,16 @@ def improve(
         r = when(tol < DRIFT, lambda _: problem.b - problem.A.apply(new), r)
         calls += tol < DRIFT
     return Iterate(new, r, restrict(problem.A.adjoint(r), new)), level, calls
+
+
+def suited(problem: Problem, at: Iterate) -> Array:
+    """For each entry, the least mu at which its correlation is not too large."""
+    h, ridge = problem.regularizer.without_ridge()
+    return (
+        h.dual_norms(at.g)
+        if ridge is None
+        else h.dual_norms(at.g) / (1 + ridge * h.dual_norms(at.x))
+    )
 
 
 def _by_column(values: Array) -> Array:
@@ -162,10 +176,13 @@ def _descend(
     The products are those of moves, so 32 bits are enough for them, and twice as quick.
     """
     narrow = functools.partial(in_precision, real=np.float32)
-    A = narrow(A)
+    A, g, damping = narrow(A), start.g, effort.damping
+    if damping is not None:
+        g, energies = g - damping * start.x, energies + damping
 
     def gram(d: Array) -> Array:
-        return jnp.where(used, restrict(A.adjoint(A.apply(narrow(d))), d), 0)
+        image = restrict(A.adjoint(A.apply(narrow(d))), d)
+        return jnp.where(used, image if damping is None else image + damping * d, 0)
 
     def step(carry: tuple[descent.State, Array]) -> tuple[descent.State, Array]:
         state, (steps, aim) = descent.step(gram, h, energies, effort.mu, carry[0]), carry[1]
@@ -177,6 +194,6 @@ def _descend(
         short = (state.violation > aim) | jnp.isinf(aim)
         return short & (steps < effort.steps) & jnp.isfinite(state.curvature)
 
-    first = descent.init(start.x, start.g), jnp.array([0, jnp.inf], effort.mu.dtype)
+    first = descent.init(start.x, g), jnp.array([0, jnp.inf], effort.mu.dtype)
     last, (steps, _) = while_loop(going, step, first)
     return last.x, start.r - restrict(A.apply(narrow(last.total)), start.r), steps

@@ -37,12 +37,12 @@ BATCH_COLUMNS = 4096
 MEMBER_CALLS = 30
 
 
-def applies(problem: Problem, path: bool) -> bool:
+def applies(problem: Problem, path: bool, repeated: bool) -> bool:
     """Tell whether working sets suit the problem, and are likely to be the quicker."""
     A, shape = problem.A, batch_shape(problem)
     count = math.prod(shape[path:]) if all(shape) else 0
     suited = isinstance(problem.fidelity, Squares | Ball)
-    large = A.out_shape[0] * A.in_shape[0] > WORTHWHILE
+    large = repeated or A.out_shape[0] * A.in_shape[0] > WORTHWHILE
     pays = count * MEMBER_CALLS <= _factorisation(problem) or A.in_shape[0] >= BATCH_COLUMNS
     return suited and large and (count == 1 or (count > 1 and pays and on_one_cpu()))
 

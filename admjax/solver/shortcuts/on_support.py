@@ -53,14 +53,14 @@ class Progress(NamedTuple):
     owed: Array
 
 
-def applies(problem: Problem, method: Any) -> bool:
+def applies(problem: Problem, method: Any, repeated: bool) -> bool:
     """Tell whether this suits the problem, and is likely to be the quicker."""
     A, count = problem.A, math.prod(batch_shape(problem))
     allowed = method.factorize and on_one_cpu()
     linear = problem.regularizer.separable and isinstance(problem.fidelity, Squares | Exact)
     dense = A.stored and svd.affordable(*A.shape) and not jnp.iscomplexobj(problem.b)
     entries, wide = math.prod(A.shape), problem.b.dtype == np.float64
-    large = entries >= LEAST_ENTRIES and count * entries > WORTHWHILE
+    large = entries >= LEAST_ENTRIES and (repeated or count * entries > WORTHWHILE)
     pays = wide or count <= NARROW_MEMBERS * min(A.shape)
     return allowed and linear and dense and large and pays
 

@@ -56,9 +56,12 @@ def search(
 
     def estimate(at: Iterate, mu: Array) -> tuple[Array, Array, Array]:
         y, z = (a * ratio(1, mu) for a in (at.r, at.g))
-        found = certify(problem, Evidence(problem.admit(at.x), at.r, y, z, None, None), 0 * goal)
+        # The columns are scaled to length 1, so a free entry has about the size of r still to go.
+        found = certify(problem, Evidence(problem.admit(at.x), at.r, y, z, None, None), norm(at.r))
         # While the gap is near 1, the violation still shows progress.
-        return iterate.focused(found), found.error * found.scale, found.figures(problem)
+        ridged = problem.regularizer.without_ridge()[1] is not None
+        violation = jnp.max(working_set.suited(problem, at)) / mu if ridged else found.scale
+        return iterate.focused(problem, found), found.error * violation, found.figures(problem)
 
     def round_(now: Search) -> Search:
         cut = jnp.maximum(goal / now.error, 0 if isinstance(fidelity, Squares) else SECANT_CUT)

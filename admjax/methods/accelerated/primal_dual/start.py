@@ -12,7 +12,6 @@ from admjax.methods.accelerated.primal_dual.answer import keeps_products
 from admjax.methods.accelerated.primal_dual.metric import SAFETY
 from admjax.methods.accelerated.primal_dual.state import Products, State
 from admjax.methods.accelerated.primal_dual.terms import plain_split, pull_of, split_of
-from admjax.problem.functions import Convex
 from admjax.problem.model import Problem, Start
 from admjax.problem.scaling import over
 
@@ -86,8 +85,11 @@ def _first_shares(problem: Problem, x: Array) -> Array:
     """The share of M for each term: one that suits its threshold, or else that of the others."""
     metric, mu = plain_split(problem).metric, problem.fidelity.dual_curvature()
     sizes, terms = metric.sizes, enumerate(problem.analyses(), 1)
-    own = [sizes[i] / typical_threshold(g, W.apply(x)) for i, (W, g) in terms]
-    shares = jnp.full_like(sizes, sum(own) if own else 1 / _mean_threshold(problem.direct(), x))
+    own = [
+        sizes[i] / typical_threshold(g, W.apply(x), problem.fidelity, sizes[0] / sizes[i])
+        for i, (W, g) in terms
+    ]
+    shares = jnp.full_like(sizes, sum(own) if own else 1 / _mean_threshold(problem, x, sizes[0]))
     shares = shares.at[1 : 1 + len(own)].set(jnp.array(own, sizes.dtype))
     # A blur or a projection is far weaker on average than at its peak.
     first = shares[0] * (1 if metric.basis is None else ratio(sizes[0], jnp.mean(metric.bounds[0])))
@@ -98,13 +100,14 @@ def _first_shares(problem: Problem, x: Array) -> Array:
     return shares.at[0].set(first)
 
 
-def _mean_threshold(h: Convex, x: Array) -> Array:
+def _mean_threshold(problem: Problem, x: Array, stiffness: Array) -> Array:
     """The step at which the prox of h takes away the mean entry: h(x) over its squared slope.
 
     `typical_threshold` weights entries by their size. In a compressible x, such as the wavelet
     coefficients of an image, a few large ones then make it many times too high.
     """
-    typical = typical_threshold(h, x)
+    h = problem.direct()
+    typical = typical_threshold(h, x, problem.fidelity, stiffness)
     inside = h.prox(x, PROBE * typical)
     slope = (inside - h.prox(inside, PROBE * typical)) / (PROBE * typical)
     mean = ratio(h.value(inside), inner(slope, slope))
