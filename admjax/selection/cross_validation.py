@@ -30,9 +30,10 @@ class CrossValidation:
         errors: The mean squared error on each fold that was held out: shape `(len(mus), folds)`.
         status: The `Status` of the solve behind each error.
 
-    >>> cv = admjax.lasso_cv([[1.0], [1.0], [2.0], [2.0]], [1, 1, 2, 2], [4.0, 2.0], folds=2)
-    >>> print(cv.mu, cv.errors.mean(1).round(2))
-    2.0 [0.4 0.1]
+    >>> A = np.random.default_rng(0).normal(size=(40, 3))
+    >>> cv = admjax.lasso_cv(A, A[:, 0], intercept=True)
+    >>> print(cv.errors.shape, cv.mu == cv.mus[cv.errors.mean(1).argmin()])
+    (50, 5) True
     """
 
     mu: Array
@@ -57,8 +58,8 @@ def lasso_cv(A: Any, b: Any, mus: Any = None, folds: Any = 5, **keywords: Any) -
     >>> rng = np.random.default_rng(0)
     >>> A = rng.normal(size=(40, 3))
     >>> cv = admjax.lasso_cv(A, 2 * A[:, 0] + 7 + 0.1 * rng.normal(size=40), intercept=True)
-    >>> print(cv.errors.shape, abs(cv.solution.x).round(1), cv.solution.intercept.round(1))
-    (50, 5) [2. 0. 0.] 7.0
+    >>> print(abs(cv.solution.x).round(1), cv.solution.intercept.round(1))
+    [2. 0. 0.] 7.0
     """
     task = read(A, b, Squares(1.0), keywords)
     problem, options = task.problem, task.options

@@ -99,7 +99,7 @@ def _watch(
 ) -> Run:
     """Keep `point` if it is the best yet, and call for verification if there is cause."""
     objective, iterations = estimate.objective, run.iterations + steps
-    error = focused(problem, estimate)
+    error = focused(problem, estimate, point.x)
 
     # While every gap is near 1, the least of them means nothing. A feasible objective does.
     feasible = problem.fidelity.allows_all()
@@ -126,9 +126,10 @@ def _watch(
     )
 
 
-def focused(problem: Problem, estimate: Certificate) -> Array:
-    """The error that must fall below the goal."""
-    alone = 1.0 if problem.regularizer.is_indicator else epsilon(estimate.gap) ** -FREE_FOCUS
+def focused(problem: Problem, estimate: Certificate, x: Array) -> Array:
+    """The error at x that must fall below the goal."""
+    weighted = getattr(problem.regularizer.dual_radius(), "ndim", 0)
+    alone = jnp.any(x != 0) * epsilon(x) ** -FREE_FOCUS if weighted else 0.0
     focus = jnp.maximum(ratio(estimate.objective, FOCUS * estimate.penalty, alone), 1)
     return estimate.error * (focus if estimate.sides is None else jnp.minimum(focus, MOST_FOCUS))
 
