@@ -62,6 +62,7 @@ def test_zero_and_repeated_rows_and_columns(model):
 
 
 @pytest.mark.parametrize("model", MODELS)
+@pytest.mark.slow
 def test_zero_weights_leave_entries_free(model):
     case = make(model, is_complex=True, weights=1.0 * (np.arange(N) % 10 > 0))
     assert_optimal(case, case.solve())

@@ -177,6 +177,7 @@ def test_the_fit_moves_rightly_with_equal_columns_and_with_a_tiny_mu():
         np.testing.assert_allclose(A @ dx, active @ np.linalg.pinv(active, 1e-5) @ db, atol=0.01)
 
 
+@pytest.mark.slow
 def test_code_that_jax_cannot_differentiate_is_used_through_its_adjoint():
     """The sparse factor, which begins with a stored zero, gets its gradient through a callback."""
     case, calls = make("lasso"), []
@@ -237,6 +238,7 @@ def test_a_failed_solve_is_nan_to_a_loss_that_uses_it_and_nothing_to_others():
         assert not any(np.any(slope) for slope in slopes(good | shared, first & False).values())
 
 
+@pytest.mark.slow
 def test_forward_mode_where_the_support_cannot_follow_and_where_no_x_can():
     """Another method's answer has the same derivatives."""
     A = np.array([[1.0, 0.2], [1.0, -0.2], [0.0, 0.0]])

@@ -23,6 +23,7 @@ REGRESSIONS = {name: case for name, case in hard_problems.regressions() if "canc
 
 
 @pytest.mark.parametrize("name", PURSUITS)
+@pytest.mark.slow
 def test_hard_basis_pursuits_match_highs(name):
     case = PURSUITS[name]
     solution = case.solve()
@@ -32,6 +33,7 @@ def test_hard_basis_pursuits_match_highs(name):
 
 
 @pytest.mark.parametrize("name", ["blocks", "no sparse answer"])
+@pytest.mark.slow
 def test_hard_basis_pursuits_converge_in_32_bits(name):
     case = replace(PURSUITS[name], A=np.float32(PURSUITS[name].A), b=np.float32(PURSUITS[name].b))
     solution = case.solve()

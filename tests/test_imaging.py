@@ -160,6 +160,7 @@ def test_inner_steps_change_neither_the_answer_nor_its_gradient():
     assert_slopes(lambda p: ((found := both(p))[0][0], found[1]), {"b": b, "mu": 0.05}, step=1e-5)
 
 
+@pytest.mark.slow
 def test_bounds_that_leave_no_answer_or_any():
     A, b = ops.as_operator([[1.0, 1.0]]), np.array([[1.5], [2.5]])
     with pytest.warns(admjax.ConvergenceWarning):

@@ -25,6 +25,7 @@ def test_value_and_derivative(name, model):
 
 
 @pytest.mark.parametrize(("blur", "is_complex"), [(True, True), (True, False), (False, False)])
+@pytest.mark.slow
 def test_tv_with_an_exact_step_in_three_dimensions(blur, is_complex):
     shape, rng = (4, 3, 3), np.random.default_rng(0)
     A = -2 * ops.Convolution(rng.random((2, 2, 2)) / 2, shape) if blur else ops.Identity(shape)

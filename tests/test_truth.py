@@ -85,6 +85,7 @@ def test_powers_whose_lengths_span_decades():
     solve_honestly(lasso(library, 2 * s[:, 0] - 0.1 * (s * t)[:, 0], 1.0))
 
 
+@pytest.mark.slow
 def test_steps_on_a_pedestal():
     noisy = np.repeat([0.0, 3, 1, 2], 32) + 0.1 * np.random.default_rng(0).standard_normal(128)
     for pedestal in 0, 1e3, 1e6, 1e7:

@@ -109,11 +109,10 @@ def certify(
 
     below = ratio(excess, size) * _price(problem, at)
     if (held := problem.held()) is not None and at.Wx is not None and at.v is not None:
+        # Wx is zero there only in the limit, so that is one more constraint, which v prices.
         off, v = norm(jnp.where(held, at.Wx, 0)), jnp.where(held, at.v, 0)
-        gain = sum(problem.scaling.transform_norms or [1.0])
-        infeasibility = jnp.maximum(
-            infeasibility, ratio(off, gain * jnp.maximum(norm(at.x), reach))
-        )
+        whole = sum(problem.scaling.transform_norms or [1.0]) * jnp.maximum(norm(at.x), reach)
+        infeasibility = jnp.maximum(infeasibility, ratio(off, whole))
         above += PRICE_MARGIN * norm(v) * off
     # No objective is negative. So the gap is at most 1, and an objective of zero is optimal.
     gap = jnp.minimum(ratio(jnp.maximum(above, below) + rounding, objective, 1.0), 1)

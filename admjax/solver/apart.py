@@ -9,11 +9,11 @@ import numpy as np
 from jax import Array
 
 from admjax._control import is_plain, map_in_turn, on_one_cpu
-from admjax._pytree import replace
+from admjax._pytree import pytree, replace, static
 from admjax.methods.base import Method
 from admjax.problem.l1 import L1
 from admjax.problem.model import Problem, Start
-from admjax.solver import batch, progress, sampled
+from admjax.solver import batch, differentiable, progress, sampled
 from admjax.solver.batch import Members
 from admjax.solver.run import Stopping
 from admjax.solver.solution import Solution
@@ -57,90 +57,90 @@ class Weights(NamedTuple):
         return problem if self.entries is None else jax.tree.map(change, problem, is_leaf=is_l1)
 
 
-def solve(
-    problem: Problem,
-    method: Method,
-    stopping: Stopping,
-    start: Start | None,
-    weights: Weights,
-    intercept: bool,
-    path: bool,
-) -> Solution:
-    """Solve apart along the axes of `weights`, and together along the batch's other axes."""
-    arguments = problem, method, stopping, start, weights, intercept, path
-    if not weights.batch_shape(problem):
-        problem = weights.applied(problem)
-        return sampled.solve(problem, method, stopping, start, weights.samples, intercept, path)
-    # Taken in turn by Python, members compile only the stages that one of them needs.
-    staged = (
-        _in_turn(problem, weights) and is_plain(arguments) and all(weights.batch_shape(problem))
-    )
-    return (_solve if staged else _compiled)(*arguments)
+@pytree
+class Job:
+    """A call of a solver, with its arguments read."""
+
+    problem: Problem
+    method: Method
+    stopping: Stopping
+    start: Start | None
+    weights: Weights
+    intercept: bool = static()
+    path: bool = static()
+
+    def own(self) -> tuple[Any, Any]:
+        """What may differ between members, and how many axes of each leaf belong to one."""
+        everyone = batch.own(self.problem, self.start)
+        ranks = batch.ranks(self.problem, everyone), self.weights.ranks(self.problem)
+        return (everyone, self.weights), ranks
+
+    def of(self, members: Members, weights: Weights) -> "Job":
+        """The same job for some of its members."""
+        problem = members.problem(self.problem)
+        return replace(self, problem=problem, start=members.start, weights=weights)
+
+    def member(self, index: list[int]) -> "Job":
+        """The same job for the member at this place in the batch."""
+
+        def pick(a: Array, rank: int) -> Array:
+            last = np.subtract(a.shape[: a.ndim - rank], 1)
+            return a[tuple(np.minimum(index[len(index) - len(last) :], last))]
+
+        return self.of(*jax.tree.map(pick, *self.own()))
+
+    def posed(self) -> tuple[Problem, Start | None]:
+        """The problem and the start that the solver sees, if the members share their weights."""
+        problem = self.weights.applied(self.problem)
+        return sampled.pose(problem, self.start, self.weights.samples, self.intercept)
+
+    @property
+    def in_turn(self) -> bool:
+        """With matrices of their own, members share no products, and on a CPU would only wait."""
+        differ = self.weights._replace(entries=None).batch_shape(self.problem)
+        return bool(differ) and all(differ) and on_one_cpu()
 
 
-def _in_turn(problem: Problem, weights: Weights) -> bool:
-    """With matrices of their own, members share no products, and on a CPU would only wait."""
-    return bool(weights._replace(entries=None).batch_shape(problem)) and on_one_cpu()
+def solve(job: Job) -> Solution:
+    """Solve apart along the axes of the weights, and together along the batch's other axes."""
+    if job.weights.batch_shape(job.problem):
+        # Taken in turn by Python, members compile only the stages that one of them needs.
+        return (_apart if job.in_turn and is_plain(job) else _compiled)(job)
+    posed, start = job.posed()
+    solution = differentiable.solve(posed, job.method, job.stopping, start, job.path)
+    return sampled.restored(solution, job.problem, posed)
 
 
-def _solve(
-    problem: Problem,
-    method: Method,
-    stopping: Stopping,
-    start: Start | None,
-    weights: Weights,
-    intercept: bool,
-    path: bool,
-) -> Solution:
+def _apart(job: Job) -> Solution:
+    problem, weights, (everyone, ranks) = job.problem, job.weights, job.own()
     shape, depth = weights.batch_shape(problem), len(weights.whole_batch(problem))
-    axes = tuple(axis for axis in range(-len(shape), 0) if shape[axis] != 1)
-    count, everyone = math.prod(shape), batch.own(problem, start)
-    ranks = batch.ranks(problem, everyone), weights.ranks(problem)
-    in_turn, shared = _in_turn(problem, weights), weights.samples
-    m, n = problem.A.shape
+    axes = [axis for axis in range(-len(shape), 0) if shape[axis] != 1]
+    sizes, count = [shape[axis] for axis in axes], math.prod(shape)
+    (m, n), xp = problem.A.shape, np if is_plain(job) else jnp
     repeated = min(m, n) >= LEAST_SIDE and count * m * n > WORTHWHILE
 
     def split(a: Array, rank: int) -> Array:
-        xp = np if is_plain(a) else jnp
         a = xp.expand_dims(a, tuple(range(rank + len(shape) - a.ndim)))
         a = xp.moveaxis(a, [axis - rank for axis in axes], range(len(axes)))
         rest = a.shape[len(axes) :]
-        return xp.broadcast_to(a, (*(shape[axis] for axis in axes), *rest)).reshape(count, *rest)
+        return xp.broadcast_to(a, (*sizes, *rest)).reshape(count, *rest)
 
     def join(a: Array) -> Array:
-        a = a.reshape(*(shape[axis] for axis in axes), *a.shape[1:])
-        xp = np if is_plain(a) else jnp
-        return xp.moveaxis(a, range(len(axes)), [axis + depth for axis in axes])
+        a = a.reshape(*sizes, *a.shape[1:])
+        return jnp.asarray(xp.moveaxis(a, range(len(axes)), [axis + depth for axis in axes]))
 
     def one(turn: tuple[Members, Weights, Any]) -> Solution:
-        member, own, bar = turn
+        members, own, bar = turn
         own = jax.tree.map(lambda a, rank: a.reshape(a.shape[a.ndim - rank :]), own, ranks[1])
-        if shared is not None and shared.ndim == ranks[1].samples:
-            own = own._replace(samples=shared)
-        rules = replace(stopping, bar=bar, repeated=repeated) if in_turn else stopping
-        return solve(member.problem(problem), method, rules, member.start, own, intercept, path)
+        if weights.samples is not None and weights.samples.ndim == ranks[1].samples:
+            own = own._replace(samples=weights.samples)  # So that `vmap` factorises A once.
+        stopping = replace(job.stopping, bar=bar, repeated=repeated)
+        return solve(
+            replace(job.of(members, own), stopping=stopping if job.in_turn else job.stopping)
+        )
 
-    turns: Any = (
-        *jax.tree.map(split, (everyone, weights), ranks),
-        progress.parts(stopping.bar, count),
-    )
-    found = map_in_turn(one, turns) if in_turn else jax.vmap(one)(turns)
-    return jax.tree.map(lambda a: jnp.asarray(join(a)), found)
+    turns: Any = *jax.tree.map(split, everyone, ranks), progress.parts(job.stopping.bar, count)
+    return jax.tree.map(join, map_in_turn(one, turns) if job.in_turn else jax.vmap(one)(turns))
 
 
-_compiled = jax.jit(_solve, static_argnums=(5, 6))
-
-
-def member(
-    problem: Problem, start: Start | None, weights: Weights, index: tuple[int, ...]
-) -> tuple[Problem, Start | None, Weights]:
-    """What belongs to one member of the batch."""
-
-    def pick(a: Array, rank: int) -> Array:
-        depth = a.ndim - rank
-        return a[tuple(np.minimum(index[len(index) - depth :], np.subtract(a.shape[:depth], 1)))]
-
-    everyone = batch.own(problem, start)
-    ranks = batch.ranks(problem, everyone), weights.ranks(problem)
-    own, weights = jax.tree.map(pick, (everyone, weights), ranks)
-    return weights.applied(own.problem(problem)), own.start, weights
+_compiled = jax.jit(_apart)

@@ -14,8 +14,8 @@ from admjax.methods.admm import ADMM
 from admjax.methods.base import Method
 from admjax.problem.denoiser import Denoiser
 from admjax.problem.model import Problem, check_kind
-from admjax.solver import apart, driver, sampled
-from admjax.solver.apart import Weights
+from admjax.solver import apart, driver
+from admjax.solver.apart import Job, Weights
 from admjax.solver.batch import batch_shape
 from admjax.solver.progress import new_bar
 from admjax.solver.run import Stopping
@@ -48,17 +48,15 @@ def call(
 
     `weights` replace those of an `L1`, and may differ between the members of a batch.
     """
-    stopping = replace(
-        _read_stopping(problem, tol, max_iter, stop, progress), history=bool(history)
-    )
+    stopping = _read_stopping(problem, tol, max_iter, stop, progress, history)
     method, intercept = _read_method(problem, method), read_intercept(intercept)
     if not problem.regularizer.has_value:
         problem = _as_equilibrium(problem, method, stop)
     own = Weights(read_sample_weight(problem, sample_weight), weights)
     start = read_start(problem, init, own.whole_batch(problem))
-    arguments = problem, method, stopping, start, own, intercept
-    solution = apart.solve(*arguments, path)
-    _report(solution, arguments)
+    job = Job(problem, method, stopping, start, own, intercept, path)
+    solution = apart.solve(job)
+    _report(solution, job)
     return solution
 
 
@@ -89,9 +87,8 @@ def read_sample_weight(problem: Problem, weights: Any) -> Any:
             f"{batch_shape(problem) + out}. Pass one weight for each, with any batch axes in front."
         )
     broadcast: Any = jnp.broadcast_to if isinstance(weights, jax.Array) else np.broadcast_to
-    return cast(
-        weights if given == out else broadcast(weights, out), jnp.finfo(problem.b.dtype).dtype
-    )
+    weights = weights if given == out else broadcast(weights, out)
+    return cast(weights, jnp.finfo(problem.b.dtype).dtype)
 
 
 def _read_method(problem: Problem, method: Method) -> Method:
@@ -129,7 +126,7 @@ def _as_equilibrium(problem: Problem, method: Method, stop: str) -> Problem:
 
 
 def _read_stopping(
-    problem: Problem, tol: Any, max_iter: Any, stop: str, progress: bool
+    problem: Problem, tol: Any, max_iter: Any, stop: str, progress: bool, history: bool
 ) -> Stopping:
     """Check the options that end a solve."""
     if stop not in RULES:
@@ -146,31 +143,30 @@ def _read_stopping(
     xp = np if is_concrete(count) else jnp
     count = xp.where(count >= 0, xp.minimum(xp.asarray(count, float), MOST_ITERATIONS), -1)
     bar = new_bar() if progress else None
-    return Stopping(cast(tol, real.dtype), cast(count, np.int32), stop, bool(progress), bar)
+    limits = cast(tol, real.dtype), cast(count, np.int32)
+    return Stopping(*limits, stop, bool(progress), bar, bool(history))
 
 
-def _report(solution: Solution, arguments: tuple[Any, ...]) -> None:
+def _report(solution: Solution, job: Job) -> None:
     """If Python can read the status, raise for invalid input and warn of any other failure."""
     if not is_concrete(solution.status) or not (status := np.asarray(solution.status)).any():
         return
     if (invalid := status == Status.INVALID_INPUT).any():
-        _raise_fault(invalid, arguments)
+        _raise_fault(invalid, job)
     gap = ""
     if status.ndim == 0 and is_concrete(solution.gap):
-        has_gap = arguments[0].regularizer.has_value
+        has_gap = job.problem.regularizer.has_value
         name, error = ("gap", solution.gap) if has_gap else ("residual", solution.infeasibility)
         gap = f" after {solution.iterations} iterations, with {name} {error:.1e}"
     message = f"The solve did not converge: {outcome(solution)}{gap}. {advice(solution)}"
     warn(message, ConvergenceWarning)
 
 
-def _raise_fault(invalid: np.ndarray, arguments: tuple[Any, ...]) -> None:
+def _raise_fault(invalid: np.ndarray, job: Job) -> None:
     """Look into the first member that is invalid."""
-    problem, method, stopping, start, weights = jax.lax.stop_gradient(arguments[:-1])
-    first = np.argwhere(invalid)[0].tolist()
-    problem, start, weights = apart.member(problem, start, weights, tuple(first))
-    problem, start = sampled.pose(problem, start, weights.samples, arguments[-1])
+    first, job = np.argwhere(invalid)[0].tolist(), jax.lax.stop_gradient(job)
+    problem, start = job.member(first).posed()
     some = "" if invalid.all() else f" The first member of the batch at fault is {first}."
-    for message, present in driver.complaints(problem, method, stopping, start).items():
+    for message, present in driver.complaints(problem, job.method, job.stopping, start).items():
         if present:
             raise ValueError(message + some)

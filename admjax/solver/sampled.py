@@ -1,4 +1,4 @@
-"""Solve with sample weights or an intercept: change A and b, and take the answer back."""
+"""Pose a problem with sample weights or an intercept as an ordinary one, and read its answer."""
 
 import functools
 import math
@@ -11,32 +11,11 @@ from jax import Array
 
 from admjax._numerics import ratio, to_real
 from admjax._pytree import replace
-from admjax.methods.base import Method
 from admjax.operators.weighted import across, centre, reweighted
 from admjax.problem import intercept as free_intercept
 from admjax.problem.model import Problem, Start
 from admjax.problem.samples import Repeated, Samples
-from admjax.solver import differentiable
-from admjax.solver.run import Stopping
 from admjax.solver.solution import Solution
-
-
-def solve(
-    problem: Problem,
-    method: Method,
-    stopping: Stopping,
-    start: Start | None,
-    weights: Array | None,
-    intercept: bool,
-    path: bool,
-) -> Solution:
-    """Solve one problem, or a batch whose members share their `weights`."""
-    posed, start = pose(problem, start, weights, intercept)
-    solution = differentiable.solve(posed, method, stopping, start, path)
-    if posed.samples is None:
-        return solution
-    shape = (problem.basis or problem.A).in_shape if _is_padded(problem, intercept) else None
-    return _restored(solution, posed.samples.weights, intercept, shape)
 
 
 def pose(
@@ -52,6 +31,15 @@ def pose(
     if weights is None and not intercept:
         return problem, None if start is None else replace(start, intercept=None)
     return _pose(problem, start, weights, intercept)
+
+
+def restored(solution: Solution, problem: Problem, posed: Problem) -> Solution:
+    """Take the solution of what `pose` made back to that of `problem`."""
+    if posed.samples is None:
+        return solution
+    intercept = posed.level is not None
+    shape = (problem.basis or problem.A).in_shape if _is_padded(problem, intercept) else None
+    return _restored(solution, posed.samples.weights, intercept, shape)
 
 
 @functools.partial(jax.jit, static_argnums=3)
@@ -87,18 +75,16 @@ def _is_padded(problem: Problem, intercept: bool) -> bool:
 
 
 def _padded_start(problem: Problem, posed: Problem, start: Start) -> Start:
-    """End x with the entries that give the start's intercept, or with zeros."""
+    """End x with the entries that give the start's intercept, or with zeros if it has none."""
     samples, shape = posed.samples, (problem.basis or problem.A).in_shape
     assert samples is not None
     extra = posed.A.shape[1] - problem.A.shape[1]
 
     def pad(x: Array, c: Array, level: Array) -> Array:
         x = jnp.pad(x, (0, extra))
-        if start.intercept is None:
-            return x
         own = x if posed.basis is None else posed.basis.apply(x)
         rise = samples.intercept(jnp.zeros_like(x).at[-extra].set(1), 0 * level)[0]
-        tail = ratio(c - samples.intercept(own, level)[0], rise)
+        tail = jnp.where(c == 0, 0, ratio(c - samples.intercept(own, level)[0], rise))
         return x.at[-extra:].set(tail if extra == 1 else to_real(tail))
 
     flat = start.x.reshape(*start.x.shape[: -len(shape)], -1)

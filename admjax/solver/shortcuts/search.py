@@ -61,7 +61,11 @@ def search(
         # While the gap is near 1, the violation still shows progress.
         ridged = problem.regularizer.without_ridge()[1] is not None
         violation = jnp.max(working_set.suited(problem, at)) / mu if ridged else found.scale
-        return iterate.focused(problem, found, at.x), found.error * violation, found.figures(problem)
+        return (
+            iterate.focused(problem, found, at.x),
+            found.error * violation,
+            found.figures(problem),
+        )
 
     def round_(now: Search) -> Search:
         cut = jnp.maximum(goal / now.error, 0 if isinstance(fidelity, Squares) else SECANT_CUT)
