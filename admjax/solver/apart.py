@@ -16,6 +16,7 @@ from admjax.problem.model import Problem, Start
 from admjax.solver import batch, differentiable, progress, sampled
 from admjax.solver.batch import Members
 from admjax.solver.run import Stopping
+from admjax.solver.sharding import automatically
 from admjax.solver.solution import Solution
 
 # Factorising for each member takes a good share of a second past this many entries times members,
@@ -143,4 +144,7 @@ def _apart(job: Job) -> Solution:
     return jax.tree.map(join, map_in_turn(one, turns) if job.in_turn else jax.vmap(one)(turns))
 
 
-_compiled = jax.jit(_apart)
+@jax.jit
+def _compiled(job: Job) -> Solution:
+    axis = len(job.weights.whole_batch(job.problem))
+    return automatically(lambda _, job: _apart(job), job.problem, job, axis=axis)
