@@ -11,7 +11,6 @@ from sklearn import linear_model, model_selection
 import admjax
 from benchmarks.speed.lasso import problems
 from benchmarks.speed.lasso_peers import MAX_EPOCHS
-from benchmarks.speed.plot import Ratios
 from benchmarks.timing import TOLERANCES, best_time, cheapest, table, timed
 
 FOLDS = 5
@@ -37,21 +36,20 @@ PEERS = {
     "scikit-learn": functools.partial(linear_model.LassoCV, max_iter=MAX_EPOCHS),
     "celer": Celer,
 }
+ours = functools.partial(admjax.lasso_cv, folds=FOLDS, intercept=True)
 
 
-def main() -> Ratios:
+def main() -> None:
     """Race at two levels of noise. With more, the support nearly fills the rows at small `mu`."""
     A, (clean,), _ = problems(1000, 5000, 1, share=0.02)
     noise = np.random.default_rng(1).standard_normal(len(A)) * np.std(clean)
+    print(f"The first call takes {timed(lambda: ours(A, clean + 3 + 0.01 * noise))[0]:.1f} s.")
     rows = [(f"{db} dB", *_row(A, clean + 3 + 10 ** (-db / 20) * noise)) for db in (40, 20)]
     of_peers = [f"{name}{what}" for name in PEERS for what in (" s", " at its default s", " error")]
-    table(("noise", *of_peers, "admjax s", "32-bit s", "first call s", "ratio"), rows)
-    return {"Cross-validation, against the quicker": [row[-1] for row in rows]}
+    table(("noise", *of_peers, "admjax s", "32-bit s", "ratio"), rows)
 
 
 def _row(A: np.ndarray, b: np.ndarray) -> list[float]:
-    ours = functools.partial(admjax.lasso_cv, folds=FOLDS, intercept=True)
-    first, _ = timed(lambda: ours(A, b))
     exact, narrow = ours(A, b, tol=1e-9), (np.float32(A), np.float32(b))
     folds = model_selection.PredefinedSplit(np.arange(len(b)) % FOLDS)
 
@@ -73,4 +71,4 @@ def _row(A: np.ndarray, b: np.ndarray) -> list[float]:
         if error(ours(*data).errors) > ACCURACY:
             raise RuntimeError(f"admjax is not accurate in {data[0].dtype} at its default `tol`.")
         row.append(best_time(functools.partial(ours, *data), 3))
-    return [*row, first, best / row[-2]]
+    return [*row, best / row[-2]]
