@@ -57,10 +57,9 @@ def _row(A: np.ndarray, b: np.ndarray) -> list[float]:
         return float(np.max(np.abs(errors / np.asarray(exact.errors) - 1)))
 
     def run(peer: Any, tol: float) -> np.ndarray:
+        model = peer(alphas=np.asarray(exact.mus) / len(b), cv=folds, tol=tol)
         with warnings.catch_warnings(action="ignore"):
-            return (
-                peer(alphas=np.asarray(exact.mus) / len(b), cv=folds, tol=tol).fit(A, b).mse_path_
-            )
+            return model.fit(A, b).mse_path_
 
     row, best = [], np.inf
     for peer in (functools.partial(run, peer) for peer in PEERS.values()):
