@@ -9,7 +9,7 @@ import numpy as np
 import optax
 import pytest
 import scipy.ndimage
-from flax import linen, nnx
+from flax import linen
 from helpers import compilations, in_32_bits, noise
 
 import admjax
@@ -34,6 +34,8 @@ def flax_linen():
 
 def flax_nnx():
     """It holds a random key and a count, which are arrays that cannot be trained."""
+    # NNX imports private names of JAX, so a new JAX can break it. CI also runs this on the oldest.
+    nnx = pytest.importorskip("flax.nnx", exc_type=ImportError)
     rngs = nnx.Rngs(0)
     dropout = nnx.Dropout(0.5, deterministic=True, rngs=rngs)
     model = nnx.Sequential(nnx.Conv(1, 1, (3, 3), rngs=rngs), dropout)
@@ -64,12 +66,7 @@ def solved(A, b, prior, method):
 
 
 @pytest.mark.parametrize(
-    ("make", "last"),
-    [
-        (flax_linen, unrolled),
-        (equinox, unrolled),
-        pytest.param(flax_nnx, solved, marks=pytest.mark.slow),
-    ],
+    ("make", "last"), [(flax_linen, unrolled), (equinox, unrolled), (flax_nnx, solved)]
 )
 def test_a_model_trains_inside_the_iteration(make, last):
     with in_32_bits():
