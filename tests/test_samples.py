@@ -218,6 +218,18 @@ def test_gradients():
     )
 
 
+@slow
+def test_a_member_that_is_left_out_adds_nothing_to_the_gradient_in_shared_weights():
+    def loss(w, b):
+        solution = lasso(b=b, sample_weight=w, method=admjax.Accelerated(finish=False))
+        return jnp.sum(jnp.where(solution.converged[:, None], solution.x, 0) ** 2)
+
+    slope = jax.jit(jax.grad(loss))
+    both, alone = (slope(W + 1, np.stack([B, other])) for other in (B, MISSING))
+    assert np.abs(alone).max() > 1e-3
+    np.testing.assert_allclose(2 * alone, both, atol=1e-8)
+
+
 @pytest.mark.parametrize(
     ("changes", "message"),
     [

@@ -53,8 +53,10 @@ def _pose(
 
     def measured(b: Array) -> tuple[Array, Array | None]:
         b = jnp.where(scale > 0, b, 0)
-        b, level = centre(b, scale) if intercept else (b, None)
-        return scale * b, level
+        # A member's NaN must not reach the gradient in weights that it shares.
+        known = jnp.where(finite := jnp.isfinite(b), b, 0)
+        known, level = centre(known, scale) if intercept else (known, None)
+        return jnp.where(finite, scale * known, b), level
 
     b, level = _each(measured, problem.b, len(out))
     F = F if weights is None or F.isotropic else Repeated(F, jnp.where(scale > 0, scale, 1))
