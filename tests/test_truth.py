@@ -146,6 +146,13 @@ def test_the_gap_covers_a_dual_that_is_still_growing():
     assert result.error <= result.gap + check.REFERENCE_ERROR
 
 
+@pytest.mark.slow
+def test_the_gap_covers_an_elastic_net_that_is_cut_short_beside_a_free_intercept():
+    for seed in 14, 59, 139:
+        result = check.check(Kind("regression", "l1l1", 64, (WIDE, "ridge")), seed)
+        assert 0.1 < result.error <= result.gap
+
+
 def test_the_gap_covers_noise_that_an_exact_fit_would_have_to_follow():
     for seed in range(30):
         rng = np.random.default_rng(seed)

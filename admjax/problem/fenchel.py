@@ -46,20 +46,21 @@ def gaps(
     scale = scale if terms is None else terms.scale
     misfit, z = _of_fidelity(F, at.r, at.y * (1 / scale), objective), at.z * (1 / scale)
 
+    # What no divisor brings inside costs its product with x* − x, for which x's size stands in.
+    size = jnp.maximum(norm(over(at.x, columns)), reach)
     if narrowing is not None or (divisor is not None and isinstance(radius, float) and radius > 0):
-        own = jnp.abs(h.fenchel_gap(at.x, z))
+        own, outside = jnp.abs(h.fenchel_gap(at.x, z)), h.free_part(z)
+    elif dual_norm is None:
+        own, inside = _by_prox(h, at.x, z, size)
+        outside = z - inside
     else:
-        # What no divisor brings inside costs its product with x* − x, for which x's size stands in.
-        size = jnp.maximum(norm(over(at.x, columns)), reach)
-        if dual_norm is None:
-            own, inside = _by_prox(h, at.x, z, size)
-        else:
-            inside = h.prox_dual(z, 1.0)
-            own = jnp.abs(h.fenchel_gap(at.x, inside))
+        inside = h.prox_dual(z, 1.0)
+        own, outside = jnp.abs(h.fenchel_gap(at.x, inside)), z - inside
+    if outside is not None:
         if estimate and radius is not None:
             # If v takes it, it is priced as v's excess is.
             size = jnp.minimum(REPAIRED * size, jnp.inf if terms is None else terms.spread)
-        own += size * norm(times(z - inside, columns))
+        own += size * norm(times(outside, columns))
     if terms is None:
         return Gaps(own + misfit, scale, None)
     return Gaps(own + misfit + terms.total, scale, Sides(terms.gaps, terms.prices, misfit))

@@ -46,6 +46,12 @@ class Padded(Regularizer):
     def dual_norm(self, z: Array) -> Array | None:
         return self.function.dual_norm(self._head(z))
 
+    def dual_scale(self, x: Array, z: Array) -> Array | None:
+        return self.function.dual_scale(self._head(x), self._head(z))
+
+    def free_part(self, z: Array) -> Array:
+        return self._joined(0, z[-self.extra :])
+
     def fenchel_gap(self, x: Array, z: Array) -> Array:
         return self.function.fenchel_gap(self._head(x), self._head(z))
 

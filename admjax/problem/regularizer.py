@@ -104,6 +104,10 @@ class Regularizer(Convex):
         """If `fenchel_gap` holds for every z: a divisor of z, at least 1, that makes it small."""
         return None
 
+    def free_part(self, z: Array) -> Array | None:
+        """With a `dual_scale`: z on the free entries that `fenchel_gap` leaves out, if any."""
+        return None
+
     def fenchel_gap(self, x: Array, z: Array) -> Array:
         """For a norm, and a z in its dual ball: f(x) − Re(z*x).
 
@@ -227,6 +231,9 @@ class RealPart(Regularizer):
 
     def dual_scale(self, x: Array, z: Array) -> Array | None:
         return self.function.dual_scale(x.real, z.real)
+
+    def free_part(self, z: Array) -> Array | None:
+        return self.function.free_part(z.real)
 
     def fenchel_gap(self, x: Array, z: Array) -> Array:
         return self.function.fenchel_gap(x.real, z.real)

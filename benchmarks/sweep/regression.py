@@ -13,13 +13,12 @@ from benchmarks.sweep import fitting
 from benchmarks.sweep.fitting import NOISY, TALL, WIDE
 from benchmarks.sweep.trial import FIDELITIES, Kind, Trial
 
+OF_LASSO = "huber", "ridge", "held", "sparse", "huber, ridge", "huber, held, sparse"
 VARIANTS: list[tuple[str, str, tuple[Any, ...]]] = [
     *(("regression", m, (s, "plain")) for m, s in itertools.product(NOISY, (TALL, WIDE))),
     ("regression", "basis_pursuit", (WIDE, "plain")),
-    *(
-        ("regression", "lasso", variant)
-        for variant in itertools.product((TALL, WIDE), ("huber", "ridge", "held", "sparse"))
-    ),
+    *(("regression", "lasso", v) for v in itertools.product((TALL, WIDE), OF_LASSO)),
+    *(("regression", "l1l1", (shape, "ridge")) for shape in (TALL, WIDE)),
 ]
 
 
@@ -61,21 +60,21 @@ def random_problem(kind: Kind, rng: np.random.Generator) -> Trial:
     (m, n), raw, parameter = shape, base.b.copy(), base.parameter
     w = rng.choice([np.ones(m), rng.integers(0, 4, m), 10 ** rng.uniform(-2, 2, m)]).astype(dtype)
     weights, kept = np.r_[1, base.regularizer.weights[1:]], np.ones(n, bool)
-    if variant == "held":
+    if "held" in variant:
         kept = (rng.random(n) < 0.7) | (weights == 0)
-    if variant == "huber":
+    if "huber" in variant:
         raw += (5 * rng.standard_normal(m) * (rng.random(m) < 0.1)).astype(dtype)
     if kind.model == "bpdn":
         parameter = float(w.dtype.type(parameter * w.max() ** 0.5))
 
     size = np.abs(raw - raw.mean()).mean() / np.median(np.std(base.matrix, 0))
-    ridge = float(w.dtype.type(10 ** rng.uniform(-6, 3) / size)) * (variant == "ridge")
+    ridge = float(w.dtype.type(10 ** rng.uniform(-6, 3) / size)) * ("ridge" in variant)
     regularizer = admjax.L1(np.where(kept, weights, np.inf))
     threshold = float(w.dtype.type(10 ** rng.uniform(-2, 1)))
     rows = np.float64(w[w > 0]) ** (1 if kind.model == "l1l1" else 0.5)
     fidelity = FIDELITIES[kind.model](parameter)
     return Regression(
-        scipy.sparse.csr_array(base.A) if variant == "sparse" else base.A,
+        scipy.sparse.csr_array(base.A) if "sparse" in variant else base.A,
         rows[:, None] * np.c_[base.matrix[:, kept], np.ones(m)][w > 0],
         rows * raw[w > 0],
         regularizer + ridge * admjax.Ridge() if ridge else regularizer,
@@ -83,9 +82,9 @@ def random_problem(kind: Kind, rng: np.random.Generator) -> Trial:
         kind.model,
         parameter,
         options={"intercept": True, "sample_weight": w},
-        thresholds=rows * threshold if variant == "huber" else None,
+        thresholds=rows * threshold if "huber" in variant else None,
         raw=np.where(w > 0, raw, np.nan),
-        fidelity=admjax.Huber(parameter, threshold) if variant == "huber" else fidelity,
+        fidelity=admjax.Huber(parameter, threshold) if "huber" in variant else fidelity,
         kept=kept,
         weights=weights[kept],
         ridge=ridge,
