@@ -16,6 +16,9 @@ from admjax._precision import inexact_dtype, promoting
 # XLA's CPU backend hands a sum of this many entries to a library, and compiles nothing for it.
 LONG_SUM = 4096
 
+# The precisions of a matrix product's two factors.
+DEFAULT, HIGHEST = (lax.Precision.DEFAULT,) * 2, (lax.Precision.HIGHEST,) * 2
+
 # For helpers that are used dozens of times in a program: each is traced once for a shape.
 traced_once = functools.partial(jax.jit, inline=True)
 
@@ -25,9 +28,22 @@ def epsilon(x: Array) -> float:
     return float(jnp.finfo(x.dtype).eps)
 
 
+def in_full_precision(product: Callable[..., Array], *factors: Array) -> Array:
+    """Call a product with the `precision` that TPUs and recent GPUs do not have by default.
+
+    A CPU has it anyway. If it is asked for there, JAX 0.12.2 multiplies a matrix by a vector
+    several times more slowly. The platform is the one that the code is lowered for.
+    """
+    default, highest = (functools.partial(product, precision=p) for p in (DEFAULT, HIGHEST))
+    if jax.__version_info__ < (0, 12, 2):
+        return highest(*factors)
+    return lax.platform_dependent(*factors, cpu=default, default=highest)
+
+
+@traced_once
 def matmul(a: Array, b: Array) -> Array:
-    """Multiply in full precision, which TPUs and recent GPUs do not by default."""
-    return jnp.matmul(a, b, precision="highest")
+    """`a @ b`, in full precision."""
+    return in_full_precision(jnp.matmul, a, b)
 
 
 def real_product(a: Array, b: Array) -> Array:

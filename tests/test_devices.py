@@ -93,3 +93,28 @@ def test_lowering_for_accelerators(function, platform):
         text = jax.export.export(flat, platforms=[platform])(*shapes).mlir_module()
     assert not re.search(r"custom_call @\S*callback|stablehlo\.send", text)
     assert "f64" not in text
+    assert precisions(text) <= {"HIGHEST"}
+
+
+def precisions(text):
+    """Those that the matrix products of a lowered program ask for."""
+    products = re.findall(r"stablehlo\.dot_general.*", text)
+    return {"HIGHEST" if "precision = [HIGHEST, HIGHEST]" in p else "DEFAULT" for p in products}
+
+
+@pytest.mark.parametrize("platform", ["cpu", "cuda", "tpu"])
+@pytest.mark.parametrize(
+    "build",
+    [
+        ops.as_operator,
+        lambda M: ops.from_function(lambda x: M @ x, 3, M.dtype),
+        lambda M: ops.from_function(ops.as_operator(M).apply, 3, M.dtype),
+    ],
+    ids=["matrix", "function", "function of an operator"],
+)
+def test_products_ask_for_full_precision_unless_that_only_slows_them(build, platform):
+    A, x = build(np.ones((2, 3), np.float32)), np.ones(3, np.float32)
+    both_ways = jax.jit(lambda A: A.H @ (A @ x)).trace(A)
+    text = both_ways.lower(lowering_platforms=(platform,)).as_text()
+    slowed = platform == "cpu" and jax.__version_info__ >= (0, 12, 2)
+    assert precisions(text) == {"DEFAULT" if slowed else "HIGHEST"}

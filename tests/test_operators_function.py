@@ -3,7 +3,6 @@
 import copy
 import gc
 import pickle
-import re
 import threading
 
 import jax
@@ -121,12 +120,6 @@ def test_a_given_adjoint_follows_the_array_that_it_shares(matrix):
     A = product(matrix, matrix.conj().T)
     assert len(jax.tree.leaves(A)) == 1
     assert_allclose(jax.tree.map(lambda leaf: leaf + 1, A).H @ y, (matrix + 1).conj().T @ y)
-
-
-def test_both_directions_ask_for_full_precision():
-    A = product(M)
-    text = jax.jit(lambda A: A.H @ (A @ x)).lower(A).as_text()
-    assert re.findall(r"dot_general.*precision = \[(\w+)", text) == ["HIGHEST"] * 2
 
 
 def running_sum(v):

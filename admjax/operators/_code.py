@@ -17,8 +17,10 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 from jax.extend.core import ClosedJaxpr, Jaxpr, JaxprEqn, Literal, Primitive
+from jax.extend.core.primitives import dot_general_p
 
 from admjax._control import NAME_PREFIX, vary, varying_axes
+from admjax._numerics import HIGHEST, in_full_precision
 from admjax._pytree import is_concrete
 
 # Primitives whose jaxprs are ordinary functions of arrays. These are traced again at each use.
@@ -226,7 +228,12 @@ def run(code: Code, arguments: Sequence[Any], leaves: Sequence[Array] = ()) -> l
         # Inside `shard_map`, a primitive's operands must all vary over the same axes of the mesh.
         values = [read(operand) for operand in operands]
         axes = varying_axes(values)
-        result = _bind(primitive, {k: _release(p, axes) for k, p in held}, *vary(values, axes))
+        parameters, values = {k: _release(p, axes) for k, p in held}, vary(values, axes)
+        if primitive is dot_general_p and parameters["precision"] == HIGHEST:
+            product = functools.partial(primitive.bind, **parameters)
+            result: Any = in_full_precision(product, *values)
+        else:
+            result = _bind(primitive, parameters, *values)
         results.append(result if primitive.multiple_results else [result])
     return [read(operand) for operand in code.results]
 

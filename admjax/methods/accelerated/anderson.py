@@ -47,7 +47,7 @@ def extrapolate(moves: Any, weights: Any) -> Mix:
     sums = jax.lax.fori_loop(0, count, _eliminate, system)[count:, count]
     back, promising = -sums[:-1] / sums[-1], trace < -PROMISE * last * sums[-1]
     long = jnp.sum(back[:, None] * gram * back[None]) > LONG_JUMP**2 * count * trace
-    jump = jax.tree.map(lambda m: jnp.tensordot(back, m, 1, precision="highest"), moves)
+    jump = jax.tree.map(lambda m: matmul(back, m.reshape(count, -1)).reshape(m.shape[1:]), moves)
     return Mix(jump, promising, long, last, -back[1])
 
 
