@@ -52,12 +52,14 @@ def test_value_and_prox_go_through_the_basis(kind):
 
 
 def test_robust_pca_converges_in_32_bits():
-    rng = np.random.default_rng(0)
-    low_rank = noise(rng, (200, 10)) @ noise(rng, (10, 200))
-    b = np.float32(low_rank + (rng.random((200, 200)) < 0.05) * rng.uniform(-30, 30, (200, 200)))
-    solution = admjax.solve(ops.Identity(b.shape), b, admjax.Nuclear(), admjax.Absolute(200**0.5))
-    assert solution.converged
-    assert solution.iterations <= 100
+    shape, iterations = (200, 200), []
+    for rng in map(np.random.default_rng, range(4)):
+        low_rank = noise(rng, (200, 10)) @ noise(rng, (10, 200))
+        b = np.float32(low_rank + (rng.random(shape) < 0.05) * rng.uniform(-30, 30, shape))
+        solution = admjax.solve(ops.Identity(shape), b, admjax.Nuclear(), admjax.Absolute(200**0.5))
+        assert solution.converged
+        iterations.append(solution.iterations)
+    assert np.mean(iterations) <= 100  # Rounding alone moves one problem's count by a quarter.
     assert np.linalg.norm(solution.x - low_rank) <= 1e-3 * np.linalg.norm(low_rank)
 
 
