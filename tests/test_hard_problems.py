@@ -62,13 +62,17 @@ def test_a_tiny_entry_does_not_stall_32_bits(linearised):
 
 
 def test_an_ill_conditioned_matrix_is_finished_without_a_copy():
+    """Rounding alone can triple one solve's work, so the ceiling is on the median over units."""
     rng = np.random.default_rng(0)
     U, _, Vh = np.linalg.svd(rng.standard_normal((20, 50)), full_matrices=False)
     A = U * np.logspace(0, -3, 20) @ Vh
-    case = Case("basis_pursuit", A, A @ rng.standard_normal(50))
-    solution = case.solve(method=admjax.Accelerated(factorize=False, finish=False))
-    assert_optimal(case, solution)
-    assert solution.operator_calls <= 30_000
+    b, calls = A @ rng.standard_normal(50), []
+    for unit in (1, 3, 5, 7, 9):
+        case = Case("basis_pursuit", A, unit * b)
+        solution = case.solve(method=admjax.Accelerated(factorize=False, finish=False))
+        assert_optimal(case, solution)
+        calls.append(solution.operator_calls)
+    assert np.median(calls) <= 18_000
 
 
 @pytest.mark.slow
