@@ -16,7 +16,7 @@ jax.config.update("jax_enable_x64", True)
 jax.config.update("jax_numpy_rank_promotion", "raise")
 
 # A script, which looking for doctests would run.
-collect_ignore = ["tests/on_four_devices.py"]
+collect_ignore = ["tests/solver/on_four_devices.py"]
 
 
 def pytest_addoption(parser: pytest.Parser) -> None:

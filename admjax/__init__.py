@@ -9,18 +9,18 @@ from admjax.methods.paper.padm import PADM
 from admjax.models import basis_pursuit, bpdn, l1l1, lasso, lasso_path, solve
 from admjax.problem import functions as _functions
 from admjax.problem import sums as _sums  # noqa: F401  It gives regularizers their arithmetic.
-from admjax.problem.box import Box
-from admjax.problem.denoiser import Denoiser
 from admjax.problem.fidelities import Absolute, Ball, Exact, Squares
 from admjax.problem.fidelity import Fidelity
-from admjax.problem.groups import GroupL2
 from admjax.problem.huber import Huber
-from admjax.problem.l1 import L1
 from admjax.problem.model import Problem
-from admjax.problem.nuclear import Nuclear
 from admjax.problem.regularizer import Regularizer
-from admjax.problem.ridge import Ridge
-from admjax.problem.total_variation import TV
+from admjax.problem.regularizers.box import Box
+from admjax.problem.regularizers.denoiser import Denoiser
+from admjax.problem.regularizers.groups import GroupL2
+from admjax.problem.regularizers.l1 import L1
+from admjax.problem.regularizers.nuclear import Nuclear
+from admjax.problem.regularizers.ridge import Ridge
+from admjax.problem.regularizers.total_variation import TV
 from admjax.selection.cross_validation import CrossValidation, lasso_cv
 from admjax.selection.grid import mu_grid
 from admjax.selection.refit import refit

@@ -11,9 +11,9 @@ from admjax.methods.admm import ADMM
 from admjax.methods.base import Method
 from admjax.problem.fidelities import Absolute, Ball, Exact, Squares
 from admjax.problem.fidelity import Fidelity
-from admjax.problem.l1 import L1
 from admjax.problem.model import Problem
 from admjax.problem.regularizer import Regularizer
+from admjax.problem.regularizers.l1 import L1
 from admjax.solver.call import call
 from admjax.solver.solution import Solution
 

@@ -10,7 +10,7 @@ from admjax._inputs import as_count
 from admjax._numerics import matmul, norm, ratio
 from admjax._precision import inexact_dtype
 from admjax.learned._checks import split_key
-from admjax.problem.denoiser import Denoiser
+from admjax.problem.regularizers.denoiser import Denoiser
 
 # The first threshold, at a strength of 1, as a share of the picture's standard deviation.
 THRESHOLD = 0.3

@@ -8,11 +8,12 @@ from jax import Array
 from admjax._numerics import inner, ratio
 from admjax._precision import inexact_dtype, like
 from admjax._pytree import pytree
-from admjax.operators import Identity, Operator, svd
-from admjax.operators.dense import Dense
+from admjax.operators import Identity, Operator
 from admjax.operators.differentiable import solve_damped
+from admjax.operators.matrices import svd
+from admjax.operators.matrices.dense import Dense
 from admjax.operators.norm import estimate_norm
-from admjax.operators.unitary import Flatten
+from admjax.operators.transforms.unitary import Flatten
 
 
 @pytree

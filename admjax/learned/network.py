@@ -13,8 +13,8 @@ from admjax.learned.parameters import Params
 from admjax.learned.thresholded import Shrinkage
 from admjax.operators.differentiable import by_adjoints
 from admjax.problem.fidelities import Exact
-from admjax.problem.l1 import L1
 from admjax.problem.model import Problem
+from admjax.problem.regularizers.l1 import L1
 
 Layers = thresholded.Network | adaptive.Network
 

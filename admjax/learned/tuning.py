@@ -19,8 +19,8 @@ from admjax.methods.paper.dadm import DADM
 from admjax.operators import Operator, as_operator
 from admjax.problem.fidelities import Exact
 from admjax.problem.fidelity import Fidelity
-from admjax.problem.l1 import L1
 from admjax.problem.regularizer import Regularizer
+from admjax.problem.regularizers.l1 import L1
 from admjax.solver.unroll import unroll
 
 # The paper's γ, just below the bound (1 + √5)/2, even after rounding to 32 bits.

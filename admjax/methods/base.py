@@ -9,8 +9,8 @@ from typing import Any, NamedTuple
 import jax
 from jax import Array
 
-from admjax.problem.certificate import optimality_residual as optimality_residual
-from admjax.problem.fenchel import Sides
+from admjax.certificate.fenchel import Sides
+from admjax.certificate.gap import optimality_residual as optimality_residual
 from admjax.problem.model import Point, Problem, Start
 
 # Steps between estimates of the error. Fewer spend more on checking, and more overshoot.

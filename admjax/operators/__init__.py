@@ -1,22 +1,22 @@
 """Linear operators: pytrees with `A @ x`, `A.H`, `A @ B` and `c * A`."""
 
-from admjax.operators import dense as dense
-from admjax.operators import sparse as sparse
 from admjax.operators.base import Identity, Operator, as_operator
-from admjax.operators.checks import check_operator
-from admjax.operators.coils import Coils
 from admjax.operators.columns import columnwise
-from admjax.operators.convolution import Convolution
 from admjax.operators.diagonal import Diagonal
-from admjax.operators.differences import Differences
-from admjax.operators.factorized import factorize
-from admjax.operators.fourier import DFT
-from admjax.operators.function import from_function
-from admjax.operators.radon import Radon
-from admjax.operators.sampling import Mask, partial_dct, partial_dft, partial_wht
+from admjax.operators.functions.checks import check_operator
+from admjax.operators.functions.function import from_function
+from admjax.operators.imaging.coils import Coils
+from admjax.operators.imaging.convolution import Convolution
+from admjax.operators.imaging.differences import Differences
+from admjax.operators.imaging.radon import Radon
+from admjax.operators.matrices import dense as dense
+from admjax.operators.matrices import sparse as sparse
+from admjax.operators.matrices.factorized import factorize
 from admjax.operators.stack import hstack, vstack
-from admjax.operators.unitary import DCT, WHT
-from admjax.operators.wavelets import UndecimatedWavelet, Wavelet
+from admjax.operators.transforms.fourier import DFT
+from admjax.operators.transforms.sampling import Mask, partial_dct, partial_dft, partial_wht
+from admjax.operators.transforms.unitary import DCT, WHT
+from admjax.operators.transforms.wavelets import UndecimatedWavelet, Wavelet
 
 __all__ = [
     "DCT",

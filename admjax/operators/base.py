@@ -18,8 +18,8 @@ from admjax._inputs import Shape, ShapeLike, as_factor, as_inexact, as_shape, is
 from admjax._numerics import abs2
 from admjax._precision import multiply, promoting
 from admjax._pytree import assign, pytree, replace, static
-from admjax.operators._matrices import read_matrix
 from admjax.operators.linear_map import LinearMap
+from admjax.operators.matrices.reading import read_matrix
 
 
 @pytree

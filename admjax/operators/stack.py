@@ -18,8 +18,8 @@ from admjax.operators.base import (
     RowSpectrum,
     as_operator,
 )
-from admjax.operators.fourier import varying_axes
-from admjax.operators.unitary import DCT
+from admjax.operators.transforms.fourier import varying_axes
+from admjax.operators.transforms.unitary import DCT
 
 
 @pytree

@@ -14,8 +14,8 @@ from admjax._numerics import abs2, epsilon, inner, matmul, ratio
 from admjax._precision import like, multiply
 from admjax._pytree import pytree, replace, static
 from admjax.operators.base import ColumnSpectrum, Composition, Operator, RowSpectrum
-from admjax.operators.dense import Dense
 from admjax.operators.diagonal import Diagonal
+from admjax.operators.matrices.dense import Dense
 
 # A column's variance is a difference of two sums, and is not known below this many roundings.
 FLOOR = 64

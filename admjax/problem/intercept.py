@@ -12,12 +12,12 @@ from admjax._inputs import Shape
 from admjax._numerics import noise, norm, ratio
 from admjax._pytree import pytree, replace, static
 from admjax.operators import Identity, Mask, Operator, hstack, vstack
-from admjax.operators.dense import Dense
+from admjax.operators.matrices.dense import Dense
 from admjax.problem import blocks
-from admjax.problem.box import Box
 from admjax.problem.functions import Step
 from admjax.problem.model import Problem
 from admjax.problem.regularizer import Cone, RealPart, Regularizer
+from admjax.problem.regularizers.box import Box
 
 # The uses of A that choose the length of the new column.
 CALLS = 2

@@ -12,13 +12,13 @@ from admjax._numerics import inner, norm, ratio, restrict
 from admjax._precision import cast, in_precision, inexact_dtype, promoting, real_dtype
 from admjax._pytree import assign, inexact_leaves, pytree, replace, static
 from admjax.operators import Operator, as_operator
-from admjax.operators.checks import probe, probe_calls
+from admjax.operators.functions.checks import probe, probe_calls
 from admjax.operators.linear_map import merge_faults
 from admjax.problem import blocks
-from admjax.problem.box import Box
 from admjax.problem.fidelity import Fidelity
 from admjax.problem.functions import Convex, Misfit, Rescaled, project
 from admjax.problem.regularizer import Cone, Parts, RealPart, Regularizer
+from admjax.problem.regularizers.box import Box
 from admjax.problem.samples import Samples
 from admjax.problem.scaling import Scaling, over, times
 

@@ -10,12 +10,13 @@ from admjax._control import stage, when
 from admjax._numerics import epsilon, ratio
 from admjax._precision import like
 from admjax._pytree import is_concrete, pytree, replace, static
-from admjax.operators import DCT, Diagonal, Operator, svd
+from admjax.operators import DCT, Diagonal, Operator
 from admjax.operators.base import ColumnSpectrum, RowSpectrum
-from admjax.operators.dense import Dense
+from admjax.operators.matrices import svd
+from admjax.operators.matrices.dense import Dense
 from admjax.operators.norm import estimate_norm
 from admjax.operators.preconditioner import fit_bound
-from admjax.operators.unitary import Flatten
+from admjax.operators.transforms.unitary import Flatten
 
 # An operator this small is cheap to copy, even if it is matrix-free: 4 MiB in 64-bit.
 SMALL_ENTRIES = 2**19

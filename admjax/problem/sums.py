@@ -13,7 +13,6 @@ from admjax._pytree import is_concrete, pytree
 from admjax.operators import Identity
 from admjax.operators.linear_map import merge_faults
 from admjax.problem import blocks
-from admjax.problem.box import Bounded, Box
 from admjax.problem.functions import Step
 from admjax.problem.regularizer import (
     NOT_POSITIVE,
@@ -25,7 +24,8 @@ from admjax.problem.regularizer import (
     multiple_faults,
     multiplied,
 )
-from admjax.problem.ridge import Ridged
+from admjax.problem.regularizers.box import Bounded, Box
+from admjax.problem.regularizers.ridge import Ridged
 
 
 @multiplied.register

@@ -12,8 +12,8 @@ from admjax._inputs import as_count, as_real
 from admjax._numerics import nan_where
 from admjax._precision import cast, promoting
 from admjax._pytree import is_concrete
+from admjax.certificate import free
 from admjax.operators.weighted import centre
-from admjax.problem import free
 from admjax.problem.fidelities import Squares
 from admjax.problem.model import Problem
 from admjax.problem.samples import Samples

@@ -14,7 +14,7 @@ from admjax._precision import cast, promoting
 from admjax._pytree import is_concrete
 from admjax.problem.fidelity import Fidelity
 from admjax.problem.model import Start
-from admjax.problem.weights import charged, where_held
+from admjax.problem.regularizers.weights import charged, where_held
 from admjax.selection.task import Task, read
 from admjax.solver.solution import Solution
 from admjax.solver.start import filled, following, read_start

@@ -9,8 +9,8 @@ from admjax._precision import in_precision
 from admjax.models import take_l1, with_defaults
 from admjax.operators import Operator, as_operator
 from admjax.problem.fidelity import Fidelity
-from admjax.problem.l1 import L1
 from admjax.problem.model import Problem
+from admjax.problem.regularizers.l1 import L1
 from admjax.solver.apart import Weights
 from admjax.solver.call import call, read_intercept, read_sample_weight
 from admjax.solver.solution import Solution

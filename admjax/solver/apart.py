@@ -11,8 +11,8 @@ from jax import Array
 from admjax._control import is_plain, map_in_turn, on_one_cpu
 from admjax._pytree import pytree, replace, static
 from admjax.methods.base import Method
-from admjax.problem.l1 import L1
 from admjax.problem.model import Problem, Start
+from admjax.problem.regularizers.l1 import L1
 from admjax.solver import batch, differentiable, progress, sampled
 from admjax.solver.batch import Members
 from admjax.solver.run import Stopping

@@ -5,9 +5,9 @@ from jax import Array
 
 from admjax._numerics import norm, ratio
 from admjax._pytree import replace, select
+from admjax.certificate import equilibrium, free
 from admjax.methods import base
 from admjax.methods.base import Method
-from admjax.problem import equilibrium, free
 from admjax.problem.model import Problem, Start, not_finite, out_of_range
 from admjax.solver import history, iterate
 from admjax.solver.run import ITERATE, RUNNING, VERIFY, Findings, Run, Stopping

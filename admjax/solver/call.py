@@ -12,8 +12,8 @@ from admjax._pytree import is_concrete, replace
 from admjax._warnings import warn
 from admjax.methods.admm import ADMM
 from admjax.methods.base import Method
-from admjax.problem.denoiser import Denoiser
 from admjax.problem.model import Problem, check_kind
+from admjax.problem.regularizers.denoiser import Denoiser
 from admjax.solver import apart, driver
 from admjax.solver.apart import Job, Weights
 from admjax.solver.batch import batch_shape

@@ -13,7 +13,8 @@ from admjax._pytree import is_concrete, replace
 from admjax.methods.base import Method
 from admjax.problem.model import Problem, Start
 from admjax.problem.scaling import Scaling
-from admjax.solver import implicit, mapped, route
+from admjax.solver import mapped, route
+from admjax.solver.autodiff import implicit
 from admjax.solver.batch import batch_shape
 from admjax.solver.run import Solved, Stopping
 from admjax.solver.sharding import automatically, is_spread

@@ -14,9 +14,9 @@ from jax import Array
 
 from admjax._control import stage, when, while_loop
 from admjax._pytree import is_concrete, replace
+from admjax.certificate import free
 from admjax.methods import base
 from admjax.methods.base import Method
-from admjax.problem import free
 from admjax.problem.model import Problem, Start
 from admjax.solver import batch, begin, iterate, progress, verify
 from admjax.solver.batch import Members, batch_shape

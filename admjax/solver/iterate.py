@@ -9,13 +9,13 @@ from jax import Array
 from admjax._control import while_loop
 from admjax._numerics import epsilon, ratio
 from admjax._pytree import select
+from admjax.certificate.gap import Certificate, certify
+from admjax.certificate.infeasibility import proves_infeasible
+from admjax.certificate.residuals import at_hand
 from admjax.methods import base
+from admjax.methods.active_set import budget, newton
 from admjax.methods.base import BLOCK, Method
-from admjax.methods.finish import budget, newton
 from admjax.methods.paper import stopping as paper_rules
-from admjax.problem.certificate import Certificate, certify
-from admjax.problem.evidence import at_hand
-from admjax.problem.infeasibility import proves_infeasible
 from admjax.problem.model import Point, Problem, Start
 from admjax.solver import history, progress
 from admjax.solver.run import ITERATE, VERIFY, Run, Stopping

@@ -8,9 +8,9 @@ from jax import Array
 
 from admjax._control import when
 from admjax._pytree import replace
+from admjax.certificate import free
 from admjax.methods.accelerated.method import Accelerated
 from admjax.methods.base import Method
-from admjax.problem import free
 from admjax.problem.fidelities import Squares
 from admjax.problem.model import Problem, Start
 from admjax.problem.scaling import Scaling

@@ -9,12 +9,12 @@ from jax import Array
 from admjax._control import when
 from admjax._numerics import epsilon, nan_where, ratio
 from admjax._pytree import replace, select
+from admjax.certificate.gap import Certificate, certify
+from admjax.certificate.infeasibility import proves_infeasible
+from admjax.certificate.repair import is_needed, negligible_length, repair
+from admjax.certificate.residuals import measure
 from admjax.methods.base import Method
-from admjax.problem.certificate import Certificate, certify
-from admjax.problem.evidence import measure
-from admjax.problem.infeasibility import proves_infeasible
 from admjax.problem.model import Problem
-from admjax.problem.repair import is_needed, negligible_length, repair
 from admjax.solver import history, iterate
 from admjax.solver.run import (
     COUNTS,

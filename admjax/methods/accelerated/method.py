@@ -11,13 +11,13 @@ from admjax._control import when
 from admjax._inputs import as_real
 from admjax._numerics import epsilon
 from admjax._pytree import assign, pytree, replace, select, static
+from admjax.certificate.fenchel import Sides
 from admjax.methods.accelerated import douglas_rachford, primal_dual
 from admjax.methods.accelerated.anderson import extrapolate, squared_norm
 from admjax.methods.accelerated.penalty import NOISE
 from admjax.methods.accelerated.primal_dual.metric import PICTURE
 from admjax.methods.base import Costs, Method
 from admjax.methods.paper import stopping
-from admjax.problem.fenchel import Sides
 from admjax.problem.model import Point, Problem, Start
 from admjax.problem.scaling import survey
 

@@ -11,9 +11,9 @@ from jax import Array
 from admjax._control import on_one_cpu, stage, uniform
 from admjax._numerics import ratio
 from admjax._pytree import replace
+from admjax.methods.active_set import working_set
+from admjax.methods.active_set.working_set import Columns
 from admjax.methods.base import Method
-from admjax.methods.finish import working_set
-from admjax.methods.finish.working_set import Columns
 from admjax.problem.fidelities import Ball, Squares
 from admjax.problem.model import Problem
 from admjax.problem.scaling import Scaling

@@ -16,9 +16,9 @@ from jax import Array
 from admjax._control import on_one_cpu, stage, while_loop
 from admjax._numerics import ratio
 from admjax._pytree import replace, select
+from admjax.methods.active_set import opening, support
 from admjax.methods.base import Method
-from admjax.methods.finish import opening, support
-from admjax.operators import svd
+from admjax.operators.matrices import svd
 from admjax.problem.fidelities import Exact, Squares
 from admjax.problem.model import Problem, Start
 from admjax.problem.scaling import Scaling

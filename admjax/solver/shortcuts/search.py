@@ -9,10 +9,10 @@ from jax import Array
 from admjax._control import while_loop
 from admjax._numerics import epsilon, norm, ratio
 from admjax._pytree import select
-from admjax.methods.finish import working_set
-from admjax.methods.finish.working_set import Columns, Iterate
-from admjax.problem.certificate import certify
-from admjax.problem.evidence import Evidence
+from admjax.certificate.gap import certify
+from admjax.certificate.residuals import Evidence
+from admjax.methods.active_set import working_set
+from admjax.methods.active_set.working_set import Columns, Iterate
 from admjax.problem.fidelities import Squares
 from admjax.problem.model import Problem, Start
 from admjax.solver import begin, history, iterate, progress

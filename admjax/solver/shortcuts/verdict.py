@@ -8,8 +8,8 @@ from jax import Array
 
 from admjax._numerics import restrict
 from admjax._pytree import pytree, replace
+from admjax.methods.active_set.working_set import Iterate
 from admjax.methods.base import Method
-from admjax.methods.finish.working_set import Iterate
 from admjax.problem.model import Problem, Start
 from admjax.solver import begin, verify
 from admjax.solver.batch import Members

@@ -5,12 +5,12 @@ from jax import Array
 
 from admjax._numerics import epsilon, inner, norm, ratio, root
 from admjax._pytree import replace
+from admjax.certificate.fenchel import Sides
 from admjax.methods.accelerated.penalty import MAX_FACTOR, blurred, rebalanced
 from admjax.methods.accelerated.primal_dual.answer import projects
 from admjax.methods.accelerated.primal_dual.metric import SAFETY
 from admjax.methods.accelerated.primal_dual.state import State
 from admjax.methods.accelerated.primal_dual.terms import duals_of, pull_of, split_of
-from admjax.problem.fenchel import Sides
 from admjax.problem.model import Problem
 from admjax.problem.scaling import over
 

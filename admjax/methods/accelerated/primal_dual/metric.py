@@ -15,8 +15,8 @@ from admjax._pytree import pytree, replace, static
 from admjax.operators import Operator
 from admjax.operators.base import ColumnSpectrum
 from admjax.operators.differentiable import solve_damped
-from admjax.operators.fourier import DFT, FFT_AXES, HalfDFT, first_half, varying_axes
 from admjax.operators.stack import shared_basis
+from admjax.operators.transforms.fourier import DFT, FFT_AXES, HalfDFT, first_half, varying_axes
 from admjax.problem.model import Problem
 
 # A linearised step is stable up to ρ‖K‖²/M = 1, but only contracts strictly below it.

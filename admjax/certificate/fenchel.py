@@ -1,0 +1,128 @@
+"""The Fenchel–Young gaps at a point, once its dual variables have been made feasible."""
+
+from typing import NamedTuple
+
+import jax.numpy as jnp
+from jax import Array
+
+from admjax._numerics import inner, norm, ratio
+from admjax.certificate.residuals import Evidence
+from admjax.problem.fidelity import Fidelity
+from admjax.problem.functions import Convex
+from admjax.problem.model import Problem
+from admjax.problem.scaling import over, times
+
+# Removing a dual infeasibility costs about this share of its price, so an estimate charges no more.
+REPAIRED = 0.1
+
+
+class Sides(NamedTuple):
+    """The gap of each term g(Wx), the price of its v's excess, and the gap of the fidelity."""
+
+    gaps: Array
+    prices: Array
+    misfit: Array
+
+
+class Gaps(NamedTuple):
+    """Their sum, and the divisor of y and v that makes it finite. `sides` needs a transform."""
+
+    total: Array
+    scale: Array
+    sides: Sides | None
+
+
+def gaps(
+    problem: Problem, at: Evidence, penalty: Array, objective: Array, reach: Array, estimate: bool
+) -> Gaps:
+    """`penalty` is the part of `objective` charged on Wx. An `estimate` expects a repair."""
+    h, F, columns = problem.regularizer, problem.fidelity, problem.scaling.columns
+    dual_norm, radius = h.dual_norm(at.z), h.dual_radius()
+    # Where the conjugate is finite the gap is the square of the error in x, and so a late sign.
+    narrowing = None if estimate else h.dual_scale(at.x, at.z)
+    divisor = None if problem.moves_dual else dual_norm if narrowing is None else narrowing
+    scale = jnp.maximum(F.dual_norm(at.y), 1 if divisor is None else jnp.maximum(divisor, 1))
+    terms = None if at.v is None else _of_terms(problem, at, scale, penalty, objective, reach)
+    scale = scale if terms is None else terms.scale
+    misfit, z = _of_fidelity(F, at.r, at.y * (1 / scale), objective), at.z * (1 / scale)
+
+    # What no divisor brings inside costs its product with x* − x, for which x's size stands in.
+    size = jnp.maximum(norm(over(at.x, columns)), reach)
+    if narrowing is not None or (divisor is not None and isinstance(radius, float) and radius > 0):
+        own, outside = jnp.abs(h.fenchel_gap(at.x, z)), h.free_part(z)
+    elif dual_norm is None:
+        own, inside = _by_prox(h, at.x, z, size)
+        outside = z - inside
+    else:
+        inside = h.prox_dual(z, 1.0)
+        own, outside = jnp.abs(h.fenchel_gap(at.x, inside)), z - inside
+    if outside is not None:
+        if estimate and radius is not None:
+            # If v takes it, it is priced as v's excess is.
+            size = jnp.minimum(REPAIRED * size, jnp.inf if terms is None else terms.spread)
+        own += size * norm(times(outside, columns))
+    if terms is None:
+        return Gaps(own + misfit, scale, None)
+    return Gaps(own + misfit + terms.total, scale, Sides(terms.gaps, terms.prices, misfit))
+
+
+def _of_fidelity(F: Fidelity, r: Array, y: Array, objective: Array) -> Array:
+    """Without a conjugate, y's distance from where that is known is priced, as a v's is."""
+    if F.conjugate(y) is not None:
+        return F.fenchel_gap(r, y)
+    length = jnp.maximum(norm(r), ratio(objective, norm(y)))
+    gap, inside = _by_prox(F, r, y, length)
+    return gap + length * norm(y - inside)
+
+
+class Terms(NamedTuple):
+    """What the terms g(Wx) add to the gap, and the divisor that goes with that.
+
+    Each has one of the `gaps`, and its v one of the `prices`. `spread` is ‖Wx‖ in the units of x.
+    """
+
+    total: Array
+    scale: Array
+    gaps: Array
+    prices: Array
+    spread: Array
+
+
+def _of_terms(
+    problem: Problem, at: Evidence, scale: Array, penalty: Array, objective: Array, reach: Array
+) -> Terms:
+    """Bring v inside its ball in the cheaper way.
+
+    Dividing charges every entry for the worst. Clipping charges each for itself: its excess times
+    W(x* − x). Wx stands in for that, stretched if need be until it could cost the whole objective.
+    """
+    functions, images = [g for _, g in problem.analyses()], problem.by_term(at.Wx)
+    vs = [v * (1 / scale) for v in problem.by_term(at.v)]
+    lengths = jnp.stack([norm(Wx) for Wx in images])
+    lengths *= jnp.maximum(ratio(objective, inner(lengths, jnp.stack([norm(v) for v in vs]))), 1)
+
+    found, worst = [], jnp.ones_like(scale)
+    for i, (g, Wx, v) in enumerate(zip(functions, images, vs, strict=True)):
+        if g.known_domain().is_indicator and (size := g.dual_norm(v)) is not None:
+            length, inside, worst = lengths[i], g.prox_dual(v, 1.0), jnp.maximum(worst, size)
+            gap = jnp.abs(g.fenchel_gap(Wx, inside))
+        else:
+            length, worst = jnp.maximum(lengths[i], reach), jnp.inf + worst
+            gap, inside = _by_prox(g, Wx, v, length)
+        found.append((gap, length * norm(v - inside)))
+    clipped, prices = (jnp.stack(column) for column in zip(*found, strict=True))
+
+    by_dividing = (1 - 1 / worst) * penalty
+    divides = jnp.isfinite(worst) & (by_dividing <= jnp.sum(prices))
+    total = jnp.sum(clipped) + jnp.where(divides, by_dividing, jnp.sum(prices))
+    gains = problem.scaling.transform_norms
+    spread = ratio(lengths[0], gains[0]) if gains else jnp.inf + scale
+    return Terms(total, jnp.where(divides, worst * scale, scale), clipped, prices, spread)
+
+
+def _by_prox(f: Convex, x: Array, z: Array, size: Array) -> tuple[Array, Array]:
+    """The gap at a point near z, and that point. f* is known only where a prox gives one."""
+    step = ratio(size, norm(z), 1.0)
+    near = f.prox(x + step * z, step)
+    inside = z - (near - x) / step
+    return jnp.abs(f.value(x) - f.value(near) - inner(inside, x - near)), inside

@@ -1,0 +1,182 @@
+"""How far a point is from optimal, as a sum of Fenchel–Young gaps.
+
+For h(x) + g(Wx) + F(r), with r = b − Ax and z = A*y − W*v, the objective exceeds the optimum by
+at most
+
+    [h(x) + h*(z) − ⟨z, x⟩] + [g(Wx) + g*(v) − ⟨v, Wx⟩] + [F(r) + F*(y) − ⟨y, r⟩].
+
+No term is negative, and each is small near the answer. This holds whatever method gave the point.
+"""
+
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+
+from admjax._numerics import epsilon, inner, norm, ratio, root
+from admjax.certificate import equilibrium, fenchel
+from admjax.certificate.residuals import Evidence
+from admjax.problem.model import Point, Problem
+from admjax.problem.regularizers.weights import charged
+from admjax.problem.scaling import over, times
+
+# So many times the typical size of a sum over that sample is about three standard deviations.
+SPREAD = 1.5
+# What adding up the terms can lose, in roundings of the objective.
+SUMS = 4
+# The price of a violated constraint is estimated from y. This covers y's distance from the optimum.
+PRICE_MARGIN = 3.0
+# The same for the price of an equation in whitened rows, which is far from tight.
+WHITENED_MARGIN = 1.25
+# The y of a very sparse x does not foresee the cost of fitting noise: up to this share of √n‖A⁺r‖.
+DENSE_SHARE = 0.65
+
+
+class Certificate(NamedTuple):
+    """The quality of a point. `penalty` is the regularizer's part of `objective`.
+
+    `rounding` is the part of `gap` that only more precision can remove. y / `scale` is feasible.
+    """
+
+    objective: Array
+    penalty: Array
+    gap: Array
+    infeasibility: Array
+    rounding: Array
+    scale: Array
+    sides: fenchel.Sides | None = None
+
+    @property
+    def error(self) -> Array:
+        """What `tol` is compared with. At a gap of 1, it still falls with the infeasibility."""
+        error = jnp.maximum(self.gap, self.infeasibility) * (1 + self.infeasibility)
+        return jnp.where(jnp.isnan(error), jnp.inf, error)
+
+    def figures(self, problem: Problem) -> Array:
+        """The objective, the gap and the infeasibility, as the user gets them."""
+        figures = jnp.stack([self.objective, self.gap, self.infeasibility])
+        if problem.regularizer.has_value:
+            return figures
+        return jnp.full_like(figures, jnp.nan).at[2].set(jnp.max(figures[1:]))
+
+
+def certify(
+    problem: Problem,
+    at: Evidence,
+    reach: Array,
+    noise: Evidence | None = None,
+    slip: Array | None = None,
+) -> Certificate:
+    """Bound the error, widened by `noise`, and by the `slip` in r from rounding an intercept.
+
+    `reach` is a typical size of x, for an x near zero.
+    """
+    F, size = problem.fidelity, norm(at.r)
+    excess = F.excess(at.r)
+    worst = excess if slip is None else jnp.maximum(*(F.excess(at.r + s) for s in (slip, -slip)))
+    infeasibility = ratio(worst, problem.norm_of_b(), worst)
+    if not problem.regularizer.has_value:  # The residual stands in for the objective and the gap.
+        error = equilibrium.residual(problem, at.x, at.r, at.y, at.z, reach)
+        return Certificate(error, error, error, infeasibility, 0 * size, jnp.ones_like(size))
+
+    values = _penalties(problem, at)
+    penalty, misfit = sum(values[1:], values[0]), F.value(at.r)
+    objective = penalty + misfit
+    vanished, rounding = (misfit == 0) & (excess == 0), SUMS * epsilon(size) * objective
+
+    if noise is None:
+        above, scale, sides = fenchel.gaps(problem, at, values[-1], objective, reach, True)
+    else:
+
+        def shifted(sign: Array) -> tuple[Array, Array]:
+            moved = jax.tree.map(lambda a, error: a + sign * error, at, noise)
+            moved = moved._replace(x=at.x, Wx=at.Wx)
+            return fenchel.gaps(problem, moved, values[-1], objective, reach, False)[:2]
+
+        gaps, scales = jax.lax.map(shifted, jnp.array([0, 1, -1], size.dtype))
+        above, scale, sides = gaps[0], scales[0], None
+        rounding += jnp.max(gaps) - above
+        if problem.basis is not None or problem.transform is not None:
+            rounding += sum(_penalties(problem, noise))
+        # A constraint's gap moves with ⟨y, rounding of r⟩, which in a sample may cancel by chance,
+        # and with the rounding of ‖r‖.
+        spread = SPREAD * norm(at.y * noise.r) + epsilon(size) * _conjugate(problem, at.r, at.y)
+        rounding += jnp.where(F.allows_all(), 0, spread / scale)
+        if slip is not None:
+            rounding += jnp.abs(jnp.maximum(F.value(at.r + slip), F.value(at.r - slip)) - misfit)
+        vanished |= size <= norm(noise.r)
+
+    below = ratio(excess, size) * _price(problem, at)
+    if (held := problem.held()) is not None and at.Wx is not None and at.v is not None:
+        # Wx is zero there only in the limit, so that is one more constraint, which v prices.
+        off, v = norm(jnp.where(held, at.Wx, 0)), jnp.where(held, at.v, 0)
+        whole = sum(problem.scaling.transform_norms or [1.0]) * jnp.maximum(norm(at.x), reach)
+        infeasibility = jnp.maximum(infeasibility, ratio(off, whole))
+        above += PRICE_MARGIN * norm(v) * off
+    # No objective is negative. So the gap is at most 1, and an objective of zero is optimal.
+    gap = jnp.minimum(ratio(jnp.maximum(above, below) + rounding, objective, 1.0), 1)
+    if problem.regularizer.is_indicator and problem.transform is None:
+        vanished |= misfit == 0
+    gap = jnp.where(vanished & (penalty == 0), 0, gap)
+    rounding = ratio(rounding, objective)
+    return Certificate(objective, penalty, gap, infeasibility, rounding, scale, sides)
+
+
+def objective_at(problem: Problem, at: Evidence) -> Array:
+    """The cost of x."""
+    return sum(_penalties(problem, at), problem.fidelity.value(at.r))
+
+
+def _penalties(problem: Problem, at: Evidence) -> list[Array]:
+    terms = (problem.regularizer, at.x), (problem.analysis, at.Wx)
+    return [f.value(a) for f, a in terms if f is not None and a is not None]
+
+
+def _conjugate(problem: Problem, r: Array, y: Array) -> Array:
+    """F*(y) or, if that is not known, its value where y is a gradient at r."""
+    known = problem.fidelity.conjugate(y)
+    return inner(y, r) - problem.fidelity.value(r) if known is None else known
+
+
+def _price(problem: Problem, at: Evidence) -> Array:
+    """Bound Re(y*·r): how far violating a constraint by r can take x below the optimum."""
+    scaling = problem.scaling
+    scaled = times(at.r, scaling.rows)
+    price = norm(over(at.y, scaling.rows)) * norm(scaled)
+    spectrum, whitened = scaling.spectrum, price
+    if spectrum is None or (spectrum.values.ndim and not problem.fidelity.constrains):
+        return PRICE_MARGIN * price
+    if not spectrum.values.ndim:
+        distance = norm(scaled) * ratio(1, root(spectrum.values))
+    else:
+        # As ‖A*y‖·‖A⁺r‖, it holds even while y is still growing along a small singular value.
+        Aty = at.z if (W := problem.transform) is None or at.v is None else at.z + W.adjoint(at.v)
+        distance = norm(spectrum.rotation.apply(scaled) * ratio(1, root(spectrum.values)))
+        whitened = norm(times(Aty, scaling.columns)) * distance
+    whitened = jnp.maximum(WHITENED_MARGIN * whitened, _dense_price(problem) * distance)
+    return jnp.where(problem.fidelity.radius() == 0, whitened, PRICE_MARGIN * price)
+
+
+def _dense_price(problem: Problem) -> Array | float:
+    """What ℓ1 charges for a move of unit length that fits noise, and so uses many entries."""
+    h = problem.regularizer
+    if h.is_indicator or not (problem.fidelity.constrains and h.separable and h.bounds_entries):
+        return 0.0
+    weights = times(jnp.asarray(h.dual_radius()) + problem.zero().real, problem.scaling.columns)
+    bargains = ratio(1, charged(weights))
+    return DENSE_SHARE * ratio(jnp.count_nonzero(bargains).astype(bargains.dtype), norm(bargains))
+
+
+def optimality_residual(problem: Problem, point: Point, z: Array) -> Array:
+    """The paper's measure: the largest of the primal residual, the dual residual and the gap."""
+    b, fidelity, y = problem.b, problem.fidelity, point.y
+    r = fidelity.implied_residual(y, b - point.Ax)
+    primal = problem.regularizer.value(point.x) + fidelity.value(r)
+    dual = inner(b, y) - _conjugate(problem, r, y)
+    residuals = [
+        ratio(norm(point.Ax + r - b), norm(b)),
+        norm(point.Aty - z) / b.size**0.5,
+        ratio(jnp.abs(dual - primal), primal, jnp.inf),
+    ]
+    return jnp.max(jnp.stack(residuals))

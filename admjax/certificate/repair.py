@@ -1,0 +1,172 @@
+"""Move y and v until z = A*y − W*v is a subgradient at x, where no divisor would bring it inside.
+
+That is so for free entries, for columns so long that rounding rivals their weights, and for all of
+x beside a transform.
+"""
+
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+
+from admjax._control import uniform, when
+from admjax._least_squares import cgls
+from admjax._numerics import abs2, epsilon, magnitude, norm, ratio, restrict, root
+from admjax._precision import like
+from admjax.certificate.free import column_lengths, has_free
+from admjax.certificate.gap import objective_at
+from admjax.certificate.residuals import Evidence
+from admjax.operators import Identity, Operator
+from admjax.operators.norm import estimate_norm
+from admjax.operators.stack import shared_basis
+from admjax.problem.model import Problem
+from admjax.problem.regularizers.weights import charged, where_held
+from admjax.problem.scaling import times
+
+# Thirty columns with a condition number of thousands take a few hundred steps in 32-bit.
+MAX_STEPS = 500
+# What a repair may leave, as a share of the rounding that is allowed for anyway.
+LEFTOVER = 0.03
+# Columns that are dependent to 64-bit rounding are dependent. In 32-bit they may only seem so.
+FLAT = 1e-14
+# Moving y costs only the square of the move. So beside a transform it takes what it can in a few
+# steps, with its operator weighted this many times as much as W, on average.
+Y_WEIGHT = 2.0
+Y_STEPS = 3
+# v takes the rest, and leaves y only W's null space. This share of its gap keeps the solve short.
+NULL = 0.01
+# A dual infeasibility whose price is this share of `tol` is left to be priced.
+NEGLIGIBLE = 0.03
+
+
+class Pass(NamedTuple):
+    """A least-squares solve: the units of its moves in y and in v, and the most steps to take.
+
+    Its preconditioner multiplies z's coefficients by `inverse`.
+    """
+
+    of_y: Array
+    of_v: Any
+    inverse: Array
+    steps: Any = MAX_STEPS
+
+
+class Moved(NamedTuple):
+    """z after the moves in y and in v, and the uses of A that they took."""
+
+    z: Array
+    dy: Array
+    dv: Any
+    calls: Array
+
+
+def negligible_length(problem: Problem, at: Evidence, tol: Array, reach: Array) -> Array:
+    """The length of z that is not worth removing, beside a transform."""
+    return ratio(NEGLIGIBLE * tol * objective_at(problem, at), jnp.maximum(norm(at.x), reach))
+
+
+def is_needed(problem: Problem, at: Evidence, noise: Evidence, negligible: Array) -> Array | bool:
+    """Tell whether a verdict cannot do without a repair."""
+    if problem.transform is None:
+        return has_free(problem)
+    miss = at.z - problem.regularizer.nearest_subgradient(at.x, at.z)
+    return jnp.maximum(norm(miss), norm(noise.z)) > negligible
+
+
+def repair(
+    problem: Problem, at: Evidence, noise: Evidence, tol: Array, negligible: Array
+) -> tuple[Evidence, Evidence, Array]:
+    """Return the evidence after the least such move, and the uses of A.
+
+    The rounding of z is moved alike. Where the columns are nearly dependent that moves y far, and
+    the gap widens to say so. Beside a transform, a `negligible` length of z is left to be priced.
+    """
+    A, W, (lengths, probes) = problem.A, problem.transform, column_lengths(problem)
+    mask, (T, passes) = _pinned(problem, at, noise, lengths, tol), _passes(problem, at, lengths)
+
+    def keep(z: Array) -> Array:
+        return jnp.where(mask, restrict(z.real, z) if problem.real else z, 0)
+
+    def move(now: Moved, target: Array, by: Pass) -> tuple[Moved, Array]:
+        """Also tell whether what is left is only rounding."""
+
+        def pull(u: tuple[Array, ...]) -> Array:
+            return A.adjoint(by.of_y * u[0]) - (0 if W is None else W.adjoint(by.of_v * u[1]))
+
+        def push(z: Array) -> tuple[Array, ...]:
+            return by.of_y * A.apply(z), *(() if W is None else (-by.of_v * W.apply(z),))
+
+        def weigh(z: Array) -> Array:
+            return restrict(T.adjoint(T.apply(z) * by.inverse), z)
+
+        accuracy = rounding = LEFTOVER * root(jnp.sum(blur * by.inverse))
+        if W is not None:
+            accuracy = jnp.maximum(rounding, negligible * root(jnp.min(by.inverse)))
+        maps = (lambda u: keep(pull(u))), (lambda r: push(keep(r)))
+        u, residual, steps, _ = cgls(*maps, keep(target - now.z), accuracy, by.steps, FLAT, weigh)
+        dy, dv = now.dy + by.of_y * u[0], None if W is None else now.dv + by.of_v * u[1]
+        return Moved(now.z + pull(u), dy, dv, now.calls + 2 * steps + 1), residual <= rounding
+
+    def settle(now: Moved, target: Array) -> Moved:
+        each = jax.tree.map(lambda *a: jnp.stack(jnp.broadcast_arrays(*a)), *passes)
+        now, solved = jax.lax.scan(lambda now, by: move(now, target, by), now, each)
+        # What is left on free columns may lie along a singular value as small as their rounding.
+        free = W is None and problem.regularizer.dual_radius() == 0
+        left = keep(now.z - target)
+        left = jnp.where(solved[-1], 0, jnp.where(free, left / epsilon(left), left))
+        return now._replace(z=now.z - keep(now.z) + keep(target) + left)
+
+    def solve(pair: tuple[Array, Array]) -> Moved:
+        (z, target), (dy, dv) = pair, jax.tree.map(jnp.zeros_like, (at.y, at.v))
+        needed = True if W is None else norm(keep(target - z)) > negligible
+        unmoved = uniform(Moved(z, dy, dv, jnp.zeros((), jnp.int32)))
+        return when(needed, lambda now: settle(now, target), unmoved)
+
+    target = problem.regularizer.nearest_subgradient(at.x, at.z)
+    # The energy of rounding in each coefficient. A transform spreads it about evenly.
+    blur = abs2(keep(noise.z + epsilon(at.z) * (target - at.z)))
+    blur = blur if W is None else jnp.full_like(blur, jnp.mean(blur))
+    pairs = jnp.stack([at.z, noise.z]), jnp.stack([target, 0 * target])
+    z, dy, dv, calls = jax.lax.map(solve, pairs)
+    v, blur_v = (None, None) if dv is None else (at.v + dv[0], dv[1])
+    moved = at._replace(y=at.y + dy[0], z=z[0], v=v), noise._replace(y=dy[1], z=z[1], v=blur_v)
+    return *moved, probes + jnp.sum(calls, dtype=calls.dtype)
+
+
+def _pinned(problem: Problem, at: Evidence, noise: Evidence, lengths: Array, tol: Array) -> Array:
+    """Mark the entries of z that are at their bound, and for which rounding is over `tol` of it."""
+    h, radius = problem.regularizer, problem.regularizer.dual_radius()
+    if problem.transform is not None or radius is None:
+        return jnp.ones(at.z.shape, bool)
+    # One sample of an entry's rounding can be small by chance, so the columns pool theirs.
+    blur = magnitude(noise.z) + lengths * (norm(ratio(noise.z, lengths)) / at.z.size**0.5)
+    reached = at.z + 2 * blur * ratio(at.z, magnitude(at.z), 1.0)
+    at_bound = h.nearest_subgradient(at.x, reached) != reached
+    return at_bound & ((radius == 0) | (ratio(8 * blur, radius) >= tol))
+
+
+def _passes(problem: Problem, at: Evidence, lengths: Array) -> tuple[Operator, list[Pass]]:
+    """The basis of the preconditioners, and the solves to take in turn."""
+    scaling, W, b, T = problem.scaling, problem.transform, problem.b, Identity(at.z.shape)
+    rows = times(jnp.ones((), b.real.dtype), scaling.rows)
+    if W is None:
+        return T, [Pass(rows, None, ratio(1, lengths) ** 2)]
+    gain = estimate_norm(problem.A, b.dtype)[0] if scaling.norm is None else scaling.norm
+    of_y, radii = ratio(rows, gain), problem.radii()
+    of_v = where_held(radii, 1, ratio(charged(radii), jnp.max(charged(radii))))
+    spectra: list[Any] = [K.column_spectrum() for K, _ in problem.analyses()]
+    if None in spectra or not all((shared := shared_basis(spectra))[1]):
+        of_v = ratio(of_v, estimate_norm(W, b.dtype)[0])
+        return T, [Pass(of_y, of_v, jnp.ones_like(gain))]
+
+    pairs = zip(problem.by_term(of_v), spectra, strict=True)
+    values = sum(jnp.mean(a**2) * like(spectrum.values, b) for a, spectrum in pairs)
+    fitted = scaling.fitted if shared[0].cosine else None
+    of_A = jnp.ones_like(gain) if fitted is None else ratio(fitted.values, gain**2)
+    # Corners leave y no room. And a v of zero is no estimate to correct: all of z is for it.
+    steps = Y_STEPS * (problem.fidelity.isotropic & jnp.any(at.v != 0)).astype(jnp.int32)
+    weight = Y_WEIGHT * ratio(jnp.mean(values), jnp.mean(of_A))
+    null = NULL * jnp.min(jnp.where(values > 0, values, jnp.max(values) + 1))
+    first = Pass(of_y * root(weight), of_v, ratio(1, values + weight * of_A), steps)
+    return (fitted or shared[0]).basis, [first, Pass(of_y * root(null), of_v, 1 / (values + null))]

@@ -1,0 +1,199 @@
+"""The exact solve on a support: Newton's method for the lasso or basis pursuit, with a real x.
+
+Once the signs of x are known, the optimum solves a linear system in the Gram matrix of its columns.
+A step solves that, drops the entries that change sign, and adds those that violate the dual
+constraint. The matrices are in 32-bit, and act only on moves, so an answer is exact to a few
+roundings of its distance from the start. Starting again from it gains as many digits again.
+"""
+
+import functools
+import math
+from collections.abc import Callable
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from admjax._control import while_loop
+from admjax._indexing import places_of, take
+from admjax._numerics import matmul, norm, ratio
+from admjax.operators import Operator
+from admjax.problem.fidelities import Squares
+from admjax.problem.model import Problem, Start
+from admjax.problem.regularizers.weights import charged
+
+# The sizes of the systems, as shares of the short side of A, which no unique support exceeds.
+SHARES = 1 / 8, 1 / 4, 3 / 8, 1 / 2, 3 / 4, 1
+# A*A is formed once if it has at most this many entries: 64 MiB.
+MAX_GRAM_ENTRIES = 2**24
+# A step on k columns takes about this many times k³/mn products with A*A, as measured on a CPU.
+CHOLESKY = 0.6
+# Signs that are still changing after this many steps were too far from the answer's.
+MAX_STEPS = 8
+# What the 32-bit matrices leave in an entry of A*r or A*y, as a share of the length of the move.
+ROUNDING = 3e-7
+# In basis pursuit, an entry of x or of A*r within this share of the length of the move is zero.
+VANISHED = 1e-5
+
+
+class System(NamedTuple):
+    """A with unit columns, in 32-bit, and their `lengths`. `gram` is its A*A, if that is repaid."""
+
+    A: Array
+    lengths: Array
+    gram: Array | None
+
+    def times_gram(self, v: Array) -> Array:
+        m, n = self.A.shape
+        if self.gram is None or n > 2 * m:
+            return matmul(matmul(self.A, v), self.A)
+        return matmul(v, self.gram)
+
+    def cost(self, x: Array) -> Array:
+        """The time of a step on the support of x, in products with A*A."""
+        (m, n), size = self.A.shape, jnp.sum(x != 0, dtype=np.float32)
+        return size**2 * (size + m * (self.gram is None)) * (CHOLESKY / (m * n))
+
+
+class State(NamedTuple):
+    """x, and the `signs` of the entries of A*y that are held at their bound.
+
+    `pulls` are A*r and, for basis pursuit, −A*y. `moves` are those of x and of the q for which y
+    moves by Aq. `wrong` counts the signs that the last step changed.
+    """
+
+    x: Array
+    signs: Array
+    pulls: Array
+    moves: Array
+    wrong: Array
+    steps: Array
+
+
+def system(A: Operator, count: int) -> System:
+    """What `count` problems share."""
+    energies, (m, n) = A.column_energies(), A.shape
+    lengths = jnp.sqrt(jnp.where(energies > 0, energies, 1))
+    unit = (A.matrix() / lengths[None]).astype(np.float32)
+    repaid = n**2 <= min(max(count * (SHARES[1] * min(m, n)) ** 2, m * n), MAX_GRAM_ENTRIES)
+    return System(unit, lengths, matmul(unit.T, unit) if repaid else None)
+
+
+def init(problem: Problem, start: Start, r: Array, due: Array) -> State:
+    """Begin at `start`, whose residual is r. Unless it is `due`, `solve` will leave it there."""
+    assert start.y is not None
+    vectors = [r] if _is_lasso(problem) else [r, -start.y]
+    pulls, count = jnp.stack([problem.A.adjoint(a) for a in vectors]), jnp.zeros((), np.int32)
+    return State(start.x, jnp.sign(start.x), pulls, 0 * pulls, count + due, count)
+
+
+def solve(problem: Problem, shared: System, state: State) -> State:
+    """Take steps until the signs hold, or seem to be lost."""
+
+    def going(now: State) -> Array:
+        fits = jnp.count_nonzero(now.signs) <= min(shared.A.shape)
+        return (now.wrong > 0) & fits & (now.steps < MAX_STEPS)
+
+    return while_loop(going, functools.partial(step, problem, shared), state)
+
+
+def step(problem: Problem, shared: System, state: State) -> State:
+    """Solve on the support, and mend its signs."""
+    h, lengths, signs = problem.regularizer, shared.lengths, state.signs
+    weights, mu = charged(jnp.asarray(h.dual_radius())), getattr(problem.fidelity, "mu", 0)
+    bounds = signs * weights
+    targets = jnp.stack([mu * bounds, -bounds])[: len(state.pulls)]
+    sides = jnp.where(signs[None] == 0, 0, (state.pulls - targets) / lengths[None])
+    units = jnp.max(jnp.abs(sides), 1, keepdims=True)
+    held = _Support(shared, signs != 0)
+    moves = held.solve((sides * ratio(1, units)).astype(np.float32)) * units
+
+    x = state.x + moves[0] / lengths
+    noise = 0 if _is_lasso(problem) else VANISHED * norm(moves[0] + state.moves[0] * lengths)
+    ahead = lengths * jnp.where((weights == 0) & (problem.admit(x) == x), jnp.abs(x), x * signs)
+    moves = moves.at[0].set(jnp.where(ahead > noise, moves[0], -state.x * lengths))
+    images = held.times_gram((moves * ratio(1, units)).astype(np.float32))
+    pulls = state.pulls - images * units * lengths[None]
+
+    z = pulls[0] * ratio(1, mu) if _is_lasso(problem) else -pulls[1]
+    new = jnp.where((signs == 0) & (h.prox_dual(z, 1.0) != z), jnp.sign(z), signs)
+    if not _is_lasso(problem):  # What the support cannot fit points to an entry that it lacks.
+        left = jnp.where(signs == 0, h.dual_norms(pulls[0]) * weights / lengths, 0)
+        lacking = (left > noise) & (left == jnp.max(left)) & jnp.all(ahead >= -noise)
+        new = jnp.where(lacking, jnp.sign(pulls[0]), new)
+    new = jnp.where(ahead < -noise, 0, new)
+    wrong, moves = jnp.sum(new != signs, dtype=np.int32), state.moves + moves / lengths[None]
+    return State(jnp.where(ahead > noise, x, 0), new, pulls, moves, wrong, state.steps + 1)
+
+
+def answer(
+    problem: Problem, shared: System, state: State, start: Start, r: Array
+) -> tuple[Start, Array]:
+    """Return x and y, and about the relative error that rounding has left in them."""
+    assert start.y is not None
+    sizes = jnp.stack([norm(move * shared.lengths) for move in state.moves])
+    reach = jnp.max(problem.regularizer.dual_norms(shared.lengths))
+    if isinstance(problem.fidelity, Squares):
+        inverse = ratio(1, problem.fidelity.mu)
+        y, error = (r - problem.A.apply(state.moves[0])) * inverse, sizes[0] * reach * inverse
+    else:
+        y = start.y + problem.A.apply(state.moves[1])
+        error = sizes[1] * reach + VANISHED / ROUNDING * ratio(sizes[0], norm(problem.b))
+    return Start(state.x, y), ROUNDING * error
+
+
+def calls(state: State) -> Array:
+    """The uses of A that led to this state and its `answer`."""
+    return (2 * state.steps + 2) * len(state.pulls) + 1
+
+
+def _is_lasso(problem: Problem) -> bool:
+    return isinstance(problem.fidelity, Squares)
+
+
+class _Support:
+    """The columns that are `chosen`. Work on them is done in the least size that has room."""
+
+    def __init__(self, shared: System, chosen: Array) -> None:
+        self.shared, self.chosen = shared, chosen
+        self.sizes = sorted({math.ceil(share * min(shared.A.shape)) for share in SHARES})
+        self.slots = jnp.cumsum(chosen, dtype=np.int32) - 1
+        self.places = places_of(chosen, self.slots, self.sizes[-1])
+        self.used = self.places < len(chosen)
+
+    def solve(self, sides: Array) -> Array:
+        """Solve with their Gram matrix, for each of `sides`."""
+        shared, sides = self.shared, take(sides.T, self.places)
+
+        def of_size(size: int) -> Array:
+            index, used = self.places[:size], self.used[:size]
+            if shared.gram is None:
+                columns = take(shared.A.T, index)
+                gram = matmul(columns, columns.T)
+            else:
+                gram = take(take(shared.gram, index).T, index)
+            gram = jnp.where(used[:, None] & used[None], gram, np.eye(size, dtype=np.float32))
+            with jax.debug_nans(False):  # NaN is how Cholesky's factorisation says that it failed.
+                factor = jax.lax.linalg.cholesky(gram.T, symmetrize_input=False)
+                solution = jax.scipy.linalg.cho_solve((factor, True), sides[:size])
+                return jnp.pad(solution, ((0, self.sizes[-1] - size), (0, 0)))
+
+        return jnp.where(self.chosen[None], take(self._switch(of_size), self.slots).T, 0)
+
+    def times_gram(self, moves: Array) -> Array:
+        """A*A times each of `moves`, which are zero on the other columns."""
+        A, _, gram = self.shared
+        moves = jnp.where(self.used[None], take(moves.T, self.places).T, 0)
+
+        def of_size(size: int) -> Array:
+            rows = take(A.T if gram is None else gram, self.places[:size])
+            return jnp.stack([matmul(move, rows) for move in moves[:, :size]])
+
+        images = self._switch(of_size)
+        return matmul(images, A) if gram is None else images
+
+    def _switch(self, work: Callable[[int], Array]) -> Array:
+        rung = jnp.sum(self.slots[-1] >= np.array(self.sizes[:-1], np.int32), dtype=np.int32)
+        return jax.lax.switch(rung, [functools.partial(work, size) for size in self.sizes])

@@ -1,0 +1,1 @@
+"""Operators from users' own code, and the probes that test them."""

@@ -1,0 +1,1 @@
+"""The operators of imaging: blurs, differences, coils and projections."""

@@ -1,0 +1,1 @@
+"""Operators that hold their entries, dense or sparse, and their factorisation."""

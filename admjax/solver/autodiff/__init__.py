@@ -1,0 +1,1 @@
+"""The derivative of a solve, from the equations that its answer meets."""
