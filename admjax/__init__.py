@@ -3,17 +3,19 @@
 from admjax import _pytree, learned, operators, transforms
 from admjax.methods.accelerated.method import Accelerated
 from admjax.methods.admm import ADMM
-from admjax.methods.base import Method
+from admjax.methods.base import Costs, Method
 from admjax.methods.paper.dadm import DADM
 from admjax.methods.paper.padm import PADM
 from admjax.models import basis_pursuit, bpdn, l1l1, lasso, lasso_path, solve
 from admjax.problem import functions as _functions
-from admjax.problem import sums as _sums  # noqa: F401  It gives regularizers their arithmetic.
-from admjax.problem.fidelities import Absolute, Ball, Exact, Squares
+from admjax.problem.fidelities.absolute import Absolute
+from admjax.problem.fidelities.ball import Ball
+from admjax.problem.fidelities.exact import Exact
+from admjax.problem.fidelities.huber import Huber
+from admjax.problem.fidelities.squares import Squares
 from admjax.problem.fidelity import Fidelity
-from admjax.problem.huber import Huber
-from admjax.problem.model import Problem
-from admjax.problem.regularizer import Regularizer
+from admjax.problem.model import Point, Problem
+from admjax.problem.regularizer import Cone, Regularizer
 from admjax.problem.regularizers.box import Box
 from admjax.problem.regularizers.denoiser import Denoiser
 from admjax.problem.regularizers.groups import GroupL2
@@ -45,7 +47,9 @@ __all__ = [
     "Accelerated",
     "Ball",
     "Box",
+    "Cone",
     "ConvergenceWarning",
+    "Costs",
     "CrossValidation",
     "Denoiser",
     "Exact",
@@ -55,6 +59,7 @@ __all__ = [
     "Huber",
     "Method",
     "Nuclear",
+    "Point",
     "Problem",
     "Regularizer",
     "Ridge",

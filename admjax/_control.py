@@ -14,9 +14,7 @@ from admjax._pytree import is_concrete
 
 T = TypeVar("T")
 
-# For vectors up to this long, the simpler code that XLA's CPU backend can emit runs as fast as the
-# usual, and compiles sooner. For longer ones it is slower.
-SHORT = 2**13
+# The options for the simpler code that XLA's CPU backend can emit, which compiles sooner.
 _SIMPLER_CODE: dict[str, Any] = {"xla_disable_hlo_passes": "tree_reduction_rewriter"}
 if jax.__version_info__ <= (0, 10, 2):  # Later ones have dropped the older emitters.
     _SIMPLER_CODE["xla_cpu_use_fusion_emitters"] = False
@@ -36,10 +34,12 @@ def compiled(*static: str) -> Callable[[Callable[..., T]], Callable[..., T]]:
 
 
 def stage(*static: int, spent: Any = ()) -> Callable[[Callable[..., T]], Callable[..., T]]:
-    """`jax.jit`, for a function of a problem. In a plain call it is a program of its own.
+    """`jax.jit`, for a function of a plan. In a plain call it is a program of its own.
 
     There its result takes over the memory of the `spent` argument.
     """
+
+    static = 0, *static
 
     def decorate(function: Callable[..., T]) -> Callable[..., T]:
         usual = jax.jit(function, static_argnums=static)
@@ -47,20 +47,38 @@ def stage(*static: int, spent: Any = ()) -> Callable[[Callable[..., T]], Callabl
         longer, simpler = alone() if spent else usual, alone(compiler_options=_SIMPLER_CODE)
 
         @functools.wraps(function)
-        def call(problem: Any, *others: Any) -> T:
-            held = (leaf.size for leaf in jax.tree.leaves(problem.A) if np.ndim(leaf) == 1)
-            short = max(*problem.A.shape, *held) <= SHORT and jax.default_backend() == "cpu"
-            plain = simpler if short else longer
-            return (plain if is_plain((problem, others)) else usual)(problem, *others)
+        def call(plan: Any, *others: Any) -> T:
+            plain = simpler if plan.simple_code else longer
+            return (plain if is_plain(others) else usual)(plan, *others)
 
         return call
 
     return decorate
 
 
-def on_one_cpu() -> bool:
-    """Tell whether work may be done piece by piece. An accelerator or other devices would idle."""
-    return jax.default_backend() == "cpu" and jax.device_count() == 1
+def is_mapped(leaves: list[Any]) -> list[bool]:
+    """Inside `jax.vmap`, tell which of these arrays have its axis."""
+    found = []
+    identity = jax.custom_batching.custom_vmap(lambda arrays: arrays)
+
+    @identity.def_vmap
+    def _(size: int, mapped: list[Any], arrays: list[Any]) -> tuple[Any, Any]:
+        found.append(mapped[0])
+        return arrays, mapped[0]
+
+    identity(jax.lax.stop_gradient(leaves))
+    return found[0] if found else [False] * len(leaves)
+
+
+def across_members(reduce: Callable[..., Any], value: Any) -> Any:
+    """Reduce a value along the axis of every `jax.vmap` around it, so that all see one result."""
+    identity = jax.custom_batching.custom_vmap(lambda a: a)
+
+    @identity.def_vmap
+    def _(size: int, mapped: list[bool], a: Any) -> tuple[Any, bool]:
+        return across_members(reduce, reduce(a, axis=0) if mapped[0] else a), False
+
+    return identity(value)
 
 
 def is_plain(tree: Any) -> bool:
@@ -113,6 +131,7 @@ def map_in_turn(function: Callable[[Any], T], turns: Any) -> T:
     """`lax.map`. In a plain call it is a loop on the host, so that `function` sees values."""
     if not is_plain(turns):
         return jax.lax.map(function, turns)
+    turns = jax.device_get(turns)
     count = len(jax.tree.leaves(turns)[0])
     found = [function(jax.tree.map(operator.itemgetter(i), turns)) for i in range(count)]
     return jax.tree.map(lambda *parts: np.stack(parts), *found)

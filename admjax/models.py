@@ -9,7 +9,10 @@ from admjax._pytree import replace
 from admjax.methods.accelerated.method import Accelerated
 from admjax.methods.admm import ADMM
 from admjax.methods.base import Method
-from admjax.problem.fidelities import Absolute, Ball, Exact, Squares
+from admjax.problem.fidelities.absolute import Absolute
+from admjax.problem.fidelities.ball import Ball
+from admjax.problem.fidelities.exact import Exact
+from admjax.problem.fidelities.squares import Squares
 from admjax.problem.fidelity import Fidelity
 from admjax.problem.model import Problem
 from admjax.problem.regularizer import Regularizer

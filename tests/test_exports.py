@@ -10,6 +10,7 @@ import functools
 import inspect
 import pickle
 
+from admjax.problem.composite import normalise
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -44,6 +45,7 @@ def arguments():
         "mask": PICTURE > 0,
         "mu": 0.7,
         "n": 16,
+        "nonneg": True,
         "nu": 0.7,
         "num_columns": 2,
         "rows": [9, 0, 4],
@@ -108,7 +110,7 @@ def use(thing, x):
     if isinstance(thing, ops.Operator):
         results = [thing @ x, thing.H @ (thing @ x)]
     else:
-        closed_form = not isinstance(thing, admjax.Regularizer) or not thing.parts(SHAPE).transform
+        closed_form = not isinstance(thing, admjax.Regularizer) or not normalise(thing, SHAPE, False)[1]
         results = [thing.value(x)] if getattr(thing, "has_value", True) else []
         results += [thing.prox(x, 0.3)] if closed_form else []
     return jnp.concatenate([part.ravel() for r in results for part in (r.real, r.imag)])
@@ -234,7 +236,7 @@ def optax_step(thing, x):
 
 
 def test_the_table_has_every_export():
-    not_built = {"Operator", "check_operator"}
+    not_built = {"Operator", "check_operator", "RowSpectrum", "ColumnSpectrum"}
     assert set(ops.__all__) - set(TABLE) == not_built
     assert {"L1", "TV", "Nuclear", "Exact", "Ball", "Squares", "Absolute"} < set(TABLE)
 

@@ -6,10 +6,12 @@ import jax.numpy as jnp
 from jax import Array
 
 from admjax._numerics import inner, norm, ratio
-from admjax.certificate.residuals import Evidence
+from admjax.certificate.free import moves_dual
+from admjax.certificate.residuals import Residuals
 from admjax.problem.fidelity import Fidelity
 from admjax.problem.functions import Convex
 from admjax.problem.model import Problem
+from admjax.problem.regularizer import Cone
 from admjax.problem.scaling import over, times
 
 # Removing a dual infeasibility costs about this share of its price, so an estimate charges no more.
@@ -33,14 +35,14 @@ class Gaps(NamedTuple):
 
 
 def gaps(
-    problem: Problem, at: Evidence, penalty: Array, objective: Array, reach: Array, estimate: bool
+    problem: Problem, at: Residuals, penalty: Array, objective: Array, reach: Array, estimate: bool
 ) -> Gaps:
     """`penalty` is the part of `objective` charged on Wx. An `estimate` expects a repair."""
     h, F, columns = problem.regularizer, problem.fidelity, problem.scaling.columns
     dual_norm, radius = h.dual_norm(at.z), h.dual_radius()
     # Where the conjugate is finite the gap is the square of the error in x, and so a late sign.
-    narrowing = None if estimate else h.dual_scale(at.x, at.z)
-    divisor = None if problem.moves_dual else dual_norm if narrowing is None else narrowing
+    narrowing = None if estimate or h.curvature is None else h.best_divisor(at.x, at.z)
+    divisor = None if moves_dual(problem) else dual_norm if narrowing is None else narrowing
     scale = jnp.maximum(F.dual_norm(at.y), 1 if divisor is None else jnp.maximum(divisor, 1))
     terms = None if at.v is None else _of_terms(problem, at, scale, penalty, objective, reach)
     scale = scale if terms is None else terms.scale
@@ -48,7 +50,7 @@ def gaps(
 
     # What no divisor brings inside costs its product with x* − x, for which x's size stands in.
     size = jnp.maximum(norm(over(at.x, columns)), reach)
-    if narrowing is not None or (divisor is not None and isinstance(radius, float) and radius > 0):
+    if narrowing is not None or (divisor is not None and h.definite):
         own, outside = jnp.abs(h.fenchel_gap(at.x, z)), h.free_part(z)
     elif dual_norm is None:
         own, inside = _by_prox(h, at.x, z, size)
@@ -89,21 +91,21 @@ class Terms(NamedTuple):
 
 
 def _of_terms(
-    problem: Problem, at: Evidence, scale: Array, penalty: Array, objective: Array, reach: Array
+    problem: Problem, at: Residuals, scale: Array, penalty: Array, objective: Array, reach: Array
 ) -> Terms:
     """Bring v inside its ball in the cheaper way.
 
     Dividing charges every entry for the worst. Clipping charges each for itself: its excess times
     W(x* − x). Wx stands in for that, stretched if need be until it could cost the whole objective.
     """
-    functions, images = [g for _, g in problem.analyses()], problem.by_term(at.Wx)
-    vs = [v * (1 / scale) for v in problem.by_term(at.v)]
+    functions, images = [g for _, g in problem.analyses], problem.split(at.Wx)
+    vs = [v * (1 / scale) for v in problem.split(at.v)]
     lengths = jnp.stack([norm(Wx) for Wx in images])
     lengths *= jnp.maximum(ratio(objective, inner(lengths, jnp.stack([norm(v) for v in vs]))), 1)
 
     found, worst = [], jnp.ones_like(scale)
     for i, (g, Wx, v) in enumerate(zip(functions, images, vs, strict=True)):
-        if g.known_domain().is_indicator and (size := g.dual_norm(v)) is not None:
+        if isinstance(g.function.known_domain(), Cone) and (size := g.dual_norm(v)) is not None:
             length, inside, worst = lengths[i], g.prox_dual(v, 1.0), jnp.maximum(worst, size)
             gap = jnp.abs(g.fenchel_gap(Wx, inside))
         else:

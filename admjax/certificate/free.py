@@ -11,7 +11,7 @@ from jax import Array
 from admjax._least_squares import cgls
 from admjax._numerics import epsilon, magnitude, norm, ratio, restrict, root
 from admjax._numerics import noise as random_noise
-from admjax._pytree import is_concrete
+from admjax._pytree import is_concrete, replace
 from admjax.problem.model import Problem
 from admjax.problem.scaling import over, times
 
@@ -21,22 +21,44 @@ FIT_STEPS = 20
 PROBES = 8
 
 
+def moves_dual(problem: Problem) -> bool:
+    """Tell whether y and v are moved to make A*y − W*v a subgradient, and not just divided."""
+    return bool(problem.analyses) and problem.regularizer.dual_radius() is not None
+
+
 def has_free(problem: Problem) -> Array | bool:
     """Tell whether the regularizer is known to leave some direction of x to itself."""
-    if problem.moves_dual:
+    h = problem.regularizer
+    if moves_dual(problem) or h.is_indicator:
         return True
-    radius = problem.regularizer.dual_radius()
-    return radius == 0 if radius is None or isinstance(radius, float) else jnp.any(radius == 0)
+    return h.is_weighted and jnp.any(h.dual_radius() == 0)
 
 
 def may_be_free(problem: Problem) -> bool:
     """Tell whether that is so, or could be, since the weights are traced."""
-    simple = problem.moves_dual or not jax.tree.leaves(problem.regularizer)
-    found = (has_free if simple else _has_free)(problem)
+    h = problem.regularizer
+    compiles = not h.definite and not problem.analyses and jax.tree.leaves(h)
+    found = (_has_free if compiles else has_free)(replace(problem, A=None, b=None, fidelity=None))
     return not is_concrete(found) or bool(found)
 
 
 _has_free = jax.jit(has_free)
+
+
+def radii(problem: Problem) -> Array:
+    """The bound on each entry of v, or 1 where that is not known."""
+    each = [g.dual_radius() for _, g in problem.analyses]
+    bounds = [jnp.asarray(1 if a is None else a, problem.b.real.dtype) for a in each]
+    if len(bounds) == 1:
+        return bounds[0]
+    pairs = zip(bounds, problem.analyses, strict=True)
+    return jnp.concatenate([jnp.broadcast_to(a, W.out_shape).ravel() for a, (W, _) in pairs])
+
+
+def ignores_constants(problem: Problem) -> Array:
+    """Tell whether the transform takes a constant to exactly zero, as differences do."""
+    assert problem.transform is not None
+    return jnp.all(problem.transform.apply(problem.zero() + 1) == 0)
 
 
 def fit_offset(problem: Problem) -> tuple[Array, Array]:
@@ -45,10 +67,10 @@ def fit_offset(problem: Problem) -> tuple[Array, Array]:
     lengths, calls = column_lengths(problem)
     scale = ratio(1, lengths)
     scale *= (problem.regularizer.dual_radius() == 0) & (problem.admit(x - 1) != 0)
-    scale *= problem.box is None
+    scale *= problem.regularizer.box is None
 
     if W is not None:  # Of its null space, only the constants are known to be exactly free.
-        scale = jnp.min(scale) * problem.ignores_constants()
+        scale = jnp.min(scale) * ignores_constants(problem)
 
     def project(u: Array) -> Array:
         u = restrict(u.real, u) if problem.real else u
@@ -65,7 +87,7 @@ def column_lengths(problem: Problem) -> tuple[Array, int]:
     A, scaling, real = problem.A, problem.scaling, problem.b.real.dtype
     if (squared := A.squared()) is not None:
         return root(squared.adjoint(times(jnp.ones(A.out_shape, real), scaling.rows) ** 2)), 0
-    if scaling.columns is not None or problem.transform is not None or A.row_gain() is not None:
+    if scaling.columns is not None or problem.analyses or A.row_gain() is not None:
         return over(times(jnp.ones(A.in_shape, real), scaling.norm), scaling.columns), 0
     images = jax.lax.map(A.adjoint, random_noise((PROBES, *A.out_shape), problem.b.dtype))
     return root(jnp.mean(magnitude(images) ** 2, 0)), PROBES

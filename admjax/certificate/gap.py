@@ -16,8 +16,11 @@ from jax import Array
 
 from admjax._numerics import epsilon, inner, norm, ratio, root
 from admjax.certificate import equilibrium, fenchel
-from admjax.certificate.residuals import Evidence
-from admjax.problem.model import Point, Problem
+from admjax.certificate.free import radii
+from admjax.certificate.residuals import Residuals, norm_of_b
+from admjax.problem.fidelity import Fidelity, allows_all
+from admjax.problem.functions import project
+from admjax.problem.model import Problem
 from admjax.problem.regularizers.weights import charged
 from admjax.problem.scaling import over, times
 
@@ -63,19 +66,21 @@ class Certificate(NamedTuple):
 
 def certify(
     problem: Problem,
-    at: Evidence,
+    at: Residuals,
     reach: Array,
-    noise: Evidence | None = None,
+    noise: Residuals | None = None,
     slip: Array | None = None,
 ) -> Certificate:
-    """Bound the error, widened by `noise`, and by the `slip` in r from rounding an intercept.
+    """Bound the error, widened by `noise`, and by the rounding of an intercept, `slip`.
 
     `reach` is a typical size of x, for an x near zero.
     """
     F, size = problem.fidelity, norm(at.r)
-    excess = F.excess(at.r)
-    worst = excess if slip is None else jnp.maximum(*(F.excess(at.r + s) for s in (slip, -slip)))
-    infeasibility = ratio(worst, problem.norm_of_b(), worst)
+    worst = excess = _excess(F, at.r)
+    if slip is not None and problem.samples is not None:
+        slip *= problem.samples.scale
+        worst = jnp.maximum(_excess(F, at.r + slip), _excess(F, at.r - slip))
+    infeasibility = ratio(worst, norm_of_b(problem), worst)
     if not problem.regularizer.has_value:  # The residual stands in for the objective and the gap.
         error = equilibrium.residual(problem, at.x, at.r, at.y, at.z, reach)
         return Certificate(error, error, error, infeasibility, 0 * size, jnp.ones_like(size))
@@ -97,49 +102,56 @@ def certify(
         gaps, scales = jax.lax.map(shifted, jnp.array([0, 1, -1], size.dtype))
         above, scale, sides = gaps[0], scales[0], None
         rounding += jnp.max(gaps) - above
-        if problem.basis is not None or problem.transform is not None:
+        if problem.basis is not None or problem.analyses:
             rounding += sum(_penalties(problem, noise))
         # A constraint's gap moves with ⟨y, rounding of r⟩, which in a sample may cancel by chance,
         # and with the rounding of ‖r‖.
-        spread = SPREAD * norm(at.y * noise.r) + epsilon(size) * _conjugate(problem, at.r, at.y)
-        rounding += jnp.where(F.allows_all(), 0, spread / scale)
+        spread = SPREAD * norm(at.y * noise.r) + epsilon(size) * conjugate_at(F, at.r, at.y)
+        rounding += jnp.where(allows_all(F), 0, spread / scale)
         if slip is not None:
             rounding += jnp.abs(jnp.maximum(F.value(at.r + slip), F.value(at.r - slip)) - misfit)
         vanished |= size <= norm(noise.r)
 
     below = ratio(excess, size) * _price(problem, at)
-    if (held := problem.held()) is not None and at.Wx is not None and at.v is not None:
-        # Wx is zero there only in the limit, so that is one more constraint, which v prices.
+    if any(g.is_weighted for _, g in problem.analyses) and at.Wx is not None and at.v is not None:
+        # An infinite weight holds Wx at zero only in the limit. So v prices that constraint.
+        held = jnp.isinf(radii(problem))
         off, v = norm(jnp.where(held, at.Wx, 0)), jnp.where(held, at.v, 0)
         whole = sum(problem.scaling.transform_norms or [1.0]) * jnp.maximum(norm(at.x), reach)
         infeasibility = jnp.maximum(infeasibility, ratio(off, whole))
         above += PRICE_MARGIN * norm(v) * off
     # No objective is negative. So the gap is at most 1, and an objective of zero is optimal.
     gap = jnp.minimum(ratio(jnp.maximum(above, below) + rounding, objective, 1.0), 1)
-    if problem.regularizer.is_indicator and problem.transform is None:
+    if problem.regularizer.is_indicator and not problem.analyses:
         vanished |= misfit == 0
     gap = jnp.where(vanished & (penalty == 0), 0, gap)
     rounding = ratio(rounding, objective)
     return Certificate(objective, penalty, gap, infeasibility, rounding, scale, sides)
 
 
-def objective_at(problem: Problem, at: Evidence) -> Array:
+def objective_at(problem: Problem, at: Residuals) -> Array:
     """The cost of x."""
     return sum(_penalties(problem, at), problem.fidelity.value(at.r))
 
 
-def _penalties(problem: Problem, at: Evidence) -> list[Array]:
-    terms = (problem.regularizer, at.x), (problem.analysis, at.Wx)
-    return [f.value(a) for f, a in terms if f is not None and a is not None]
+def _penalties(problem: Problem, at: Residuals) -> list[Array]:
+    """What is charged on x and, if there is a transform, on Wx."""
+    on_Wx = [g.value(a) for (_, g), a in zip(problem.analyses, problem.split(at.Wx), strict=True)]
+    return [problem.regularizer.value(at.x), *([sum(on_Wx[1:], on_Wx[0])] if on_Wx else [])]
 
 
-def _conjugate(problem: Problem, r: Array, y: Array) -> Array:
+def _excess(F: Fidelity, r: Array) -> Array:
+    """The distance from r to the nearest residual that is allowed."""
+    return norm(r - project(F, r))
+
+
+def conjugate_at(F: Fidelity, r: Array, y: Array) -> Array:
     """F*(y) or, if that is not known, its value where y is a gradient at r."""
-    known = problem.fidelity.conjugate(y)
-    return inner(y, r) - problem.fidelity.value(r) if known is None else known
+    known = F.conjugate(y)
+    return inner(y, r) - F.value(r) if known is None else known
 
 
-def _price(problem: Problem, at: Evidence) -> Array:
+def _price(problem: Problem, at: Residuals) -> Array:
     """Bound Re(y*·r): how far violating a constraint by r can take x below the optimum."""
     scaling = problem.scaling
     scaled = times(at.r, scaling.rows)
@@ -161,22 +173,10 @@ def _price(problem: Problem, at: Evidence) -> Array:
 def _dense_price(problem: Problem) -> Array | float:
     """What ℓ1 charges for a move of unit length that fits noise, and so uses many entries."""
     h = problem.regularizer
-    if h.is_indicator or not (problem.fidelity.constrains and h.separable and h.bounds_entries):
+    if h.is_indicator or not (
+        problem.fidelity.constrains and h.separable and h.dual_radius() is not None
+    ):
         return 0.0
     weights = times(jnp.asarray(h.dual_radius()) + problem.zero().real, problem.scaling.columns)
     bargains = ratio(1, charged(weights))
     return DENSE_SHARE * ratio(jnp.count_nonzero(bargains).astype(bargains.dtype), norm(bargains))
-
-
-def optimality_residual(problem: Problem, point: Point, z: Array) -> Array:
-    """The paper's measure: the largest of the primal residual, the dual residual and the gap."""
-    b, fidelity, y = problem.b, problem.fidelity, point.y
-    r = fidelity.implied_residual(y, b - point.Ax)
-    primal = problem.regularizer.value(point.x) + fidelity.value(r)
-    dual = inner(b, y) - _conjugate(problem, r, y)
-    residuals = [
-        ratio(norm(point.Ax + r - b), norm(b)),
-        norm(point.Aty - z) / b.size**0.5,
-        ratio(jnp.abs(dual - primal), primal, jnp.inf),
-    ]
-    return jnp.max(jnp.stack(residuals))

@@ -4,6 +4,7 @@ import jax.numpy as jnp
 from jax import Array
 
 from admjax._numerics import epsilon, inner, norm, ratio, restrict
+from admjax.certificate.residuals import norm_of_b
 from admjax.problem.model import Problem
 from admjax.problem.scaling import over, times
 
@@ -19,11 +20,11 @@ def proves_infeasible(problem: Problem, ray: Array, x: Array, reach: Array, tol:
     a margin, and the part of A*ray that x can follow is too small to get there.
     """
     b, columns, eps = problem.b, problem.scaling.columns, epsilon(problem.b)
-    allowed = problem.fidelity.radius() + jnp.maximum(tol, 100 * eps) * problem.norm_of_b()
+    allowed = problem.fidelity.radius() + jnp.maximum(tol, 100 * eps) * norm_of_b(problem)
     ray = ray * ratio(1, jnp.max(jnp.abs(ray)))
     z = problem.A.adjoint(ray)
-    if (box := problem.box) is not None:
-        reached, endless = box.support(z.real)
+    if problem.regularizer.box is not None:
+        reached, endless = problem.regularizer.support(z)
     else:  # Close to zero, the regularizer's domain is the cone of the directions that it allows.
         small = ratio(eps * reach, jnp.max(jnp.abs(z)), 1.0)
         reached, endless = 0 * reach, problem.admit(small * z) / small

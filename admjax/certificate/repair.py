@@ -14,9 +14,9 @@ from admjax._control import uniform, when
 from admjax._least_squares import cgls
 from admjax._numerics import abs2, epsilon, magnitude, norm, ratio, restrict, root
 from admjax._precision import like
-from admjax.certificate.free import column_lengths, has_free
+from admjax.certificate.free import column_lengths, has_free, radii
 from admjax.certificate.gap import objective_at
-from admjax.certificate.residuals import Evidence
+from admjax.certificate.residuals import Residuals
 from admjax.operators import Identity, Operator
 from admjax.operators.norm import estimate_norm
 from admjax.operators.stack import shared_basis
@@ -61,23 +61,23 @@ class Moved(NamedTuple):
     calls: Array
 
 
-def negligible_length(problem: Problem, at: Evidence, tol: Array, reach: Array) -> Array:
+def negligible_length(problem: Problem, at: Residuals, tol: Array, reach: Array) -> Array:
     """The length of z that is not worth removing, beside a transform."""
     return ratio(NEGLIGIBLE * tol * objective_at(problem, at), jnp.maximum(norm(at.x), reach))
 
 
-def is_needed(problem: Problem, at: Evidence, noise: Evidence, negligible: Array) -> Array | bool:
-    """Tell whether a verdict cannot do without a repair."""
-    if problem.transform is None:
+def is_needed(problem: Problem, at: Residuals, noise: Residuals, negligible: Array) -> Array | bool:
+    """Tell whether a certificate cannot do without a repair."""
+    if not problem.analyses:
         return has_free(problem)
     miss = at.z - problem.regularizer.nearest_subgradient(at.x, at.z)
     return jnp.maximum(norm(miss), norm(noise.z)) > negligible
 
 
 def repair(
-    problem: Problem, at: Evidence, noise: Evidence, tol: Array, negligible: Array
-) -> tuple[Evidence, Evidence, Array]:
-    """Return the evidence after the least such move, and the uses of A.
+    problem: Problem, at: Residuals, noise: Residuals, tol: Array, negligible: Array
+) -> tuple[Residuals, Residuals, Array]:
+    """Return the residuals after the least such move, and the uses of A.
 
     The rounding of z is moved alike. Where the columns are nearly dependent that moves y far, and
     the gap widens to say so. Beside a transform, a `negligible` length of z is left to be priced.
@@ -108,7 +108,7 @@ def repair(
         dy, dv = now.dy + by.of_y * u[0], None if W is None else now.dv + by.of_v * u[1]
         return Moved(now.z + pull(u), dy, dv, now.calls + 2 * steps + 1), residual <= rounding
 
-    def settle(now: Moved, target: Array) -> Moved:
+    def take_passes(now: Moved, target: Array) -> Moved:
         each = jax.tree.map(lambda *a: jnp.stack(jnp.broadcast_arrays(*a)), *passes)
         now, solved = jax.lax.scan(lambda now, by: move(now, target, by), now, each)
         # What is left on free columns may lie along a singular value as small as their rounding.
@@ -121,7 +121,7 @@ def repair(
         (z, target), (dy, dv) = pair, jax.tree.map(jnp.zeros_like, (at.y, at.v))
         needed = True if W is None else norm(keep(target - z)) > negligible
         unmoved = uniform(Moved(z, dy, dv, jnp.zeros((), jnp.int32)))
-        return when(needed, lambda now: settle(now, target), unmoved)
+        return when(needed, lambda now: take_passes(now, target), unmoved)
 
     target = problem.regularizer.nearest_subgradient(at.x, at.z)
     # The energy of rounding in each coefficient. A transform spreads it about evenly.
@@ -134,10 +134,10 @@ def repair(
     return *moved, probes + jnp.sum(calls, dtype=calls.dtype)
 
 
-def _pinned(problem: Problem, at: Evidence, noise: Evidence, lengths: Array, tol: Array) -> Array:
+def _pinned(problem: Problem, at: Residuals, noise: Residuals, lengths: Array, tol: Array) -> Array:
     """Mark the entries of z that are at their bound, and for which rounding is over `tol` of it."""
     h, radius = problem.regularizer, problem.regularizer.dual_radius()
-    if problem.transform is not None or radius is None:
+    if problem.analyses or radius is None:
         return jnp.ones(at.z.shape, bool)
     # One sample of an entry's rounding can be small by chance, so the columns pool theirs.
     blur = magnitude(noise.z) + lengths * (norm(ratio(noise.z, lengths)) / at.z.size**0.5)
@@ -146,21 +146,21 @@ def _pinned(problem: Problem, at: Evidence, noise: Evidence, lengths: Array, tol
     return at_bound & ((radius == 0) | (ratio(8 * blur, radius) >= tol))
 
 
-def _passes(problem: Problem, at: Evidence, lengths: Array) -> tuple[Operator, list[Pass]]:
+def _passes(problem: Problem, at: Residuals, lengths: Array) -> tuple[Operator, list[Pass]]:
     """The basis of the preconditioners, and the solves to take in turn."""
     scaling, W, b, T = problem.scaling, problem.transform, problem.b, Identity(at.z.shape)
     rows = times(jnp.ones((), b.real.dtype), scaling.rows)
     if W is None:
         return T, [Pass(rows, None, ratio(1, lengths) ** 2)]
     gain = estimate_norm(problem.A, b.dtype)[0] if scaling.norm is None else scaling.norm
-    of_y, radii = ratio(rows, gain), problem.radii()
-    of_v = where_held(radii, 1, ratio(charged(radii), jnp.max(charged(radii))))
-    spectra: list[Any] = [K.column_spectrum() for K, _ in problem.analyses()]
+    of_y, bounds = ratio(rows, gain), radii(problem)
+    of_v = where_held(bounds, 1, ratio(charged(bounds), jnp.max(charged(bounds))))
+    spectra: list[Any] = [K.column_spectrum() for K, _ in problem.analyses]
     if None in spectra or not all((shared := shared_basis(spectra))[1]):
         of_v = ratio(of_v, estimate_norm(W, b.dtype)[0])
         return T, [Pass(of_y, of_v, jnp.ones_like(gain))]
 
-    pairs = zip(problem.by_term(of_v), spectra, strict=True)
+    pairs = zip(problem.split(of_v), spectra, strict=True)
     values = sum(jnp.mean(a**2) * like(spectrum.values, b) for a, spectrum in pairs)
     fitted = scaling.fitted if shared[0].cosine else None
     of_A = jnp.ones_like(gain) if fitted is None else ratio(fitted.values, gain**2)

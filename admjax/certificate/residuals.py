@@ -7,6 +7,7 @@ import jax.numpy as jnp
 from jax import Array
 
 from admjax._numerics import epsilon, norm
+from admjax.certificate.free import ignores_constants, radii
 from admjax.problem.model import Point, Problem, Start
 
 # Two products that round differently are compared, and this many times their difference allowed.
@@ -15,34 +16,34 @@ MARGIN = 1.25
 SAMPLED_MARGIN = 2 * MARGIN
 
 
-class Evidence(NamedTuple):
-    """The vectors that the gap is made of. `Wx` and `v` are None without a transform."""
+class Residuals(NamedTuple):
+    """A point, with the residuals r = b − Ax and z = A*y − W*v that its gap is made of."""
 
     x: Array
     r: Array
     y: Array
     z: Array
-    Wx: Array | None
-    v: Array | None
+    Wx: Array | None = None
+    v: Array | None = None
 
 
-def at_hand(problem: Problem, point: Point) -> Evidence:
+def at_hand(problem: Problem, point: Point) -> Residuals:
     """Take a method's word for its products. That is good for an estimate, and no more."""
     x, r, W = point.x, problem.b - point.Ax, problem.transform
     if W is None or point.v is None:
-        return Evidence(x, r, point.y, point.Aty, None, None)
-    return Evidence(x, r, point.y, point.Aty - W.adjoint(point.v), W.apply(x), point.v)
+        return Residuals(x, r, point.y, point.Aty)
+    return Residuals(x, r, point.y, point.Aty - W.adjoint(point.v), W.apply(x), point.v)
 
 
-def measure(problem: Problem, pair: Start) -> tuple[Evidence, Evidence]:
-    """Return evidence from fresh products, and a sample of its rounding. It uses A four times.
+def measure(problem: Problem, pair: Start) -> tuple[Residuals, Residuals]:
+    """Return the residuals from fresh products, and a sample of its rounding. It uses A four times.
 
     Three times the input rounds differently, so a second product shows how much this operator
     rounds at this point, whatever cancels inside it.
     """
     A, W, x, y, v = problem.A, problem.transform, pair.x, pair.y, pair.v
     assert y is not None
-    v = None if v is None else v * (problem.radii() != 0)
+    v = None if v is None else v * (radii(problem) != 0)
 
     def products(x: Array, y: Array, v: Array | None, relief: Any) -> tuple[Array, Array, Any]:
         if W is None or v is None:
@@ -50,7 +51,7 @@ def measure(problem: Problem, pair: Start) -> tuple[Evidence, Evidence]:
         return A.apply(x), A.adjoint(y) - W.adjoint(v), W.apply(relief)
 
     # Tripling a pedestal would round it, though differences of x as it stands are exact.
-    given = x, y, v, None if W is None else x - problem.ignores_constants() * jnp.mean(x)
+    given = x, y, v, None if W is None else x - ignores_constants(problem) * jnp.mean(x)
     three = 3 + problem.zero(()).real  # As a constant, the compiler could cancel it.
     Ax, z, Wx = once = products(*given)
     thrice = products(*jax.tree.map(lambda a: three * a, given))
@@ -59,4 +60,11 @@ def measure(problem: Problem, pair: Start) -> tuple[Evidence, Evidence]:
     # The user gets the signal, whose coefficients in a basis are x only to rounding.
     dx = 0 * x + (0 if problem.basis is None else epsilon(x) * norm(x) / x.size**0.5)
     dy, dv = jax.tree.map(jnp.zeros_like, (y, v))
-    return Evidence(x, problem.b - Ax, y, z, Wx, v), Evidence(dx, dr, dy, dz, dWx, dv)
+    return Residuals(x, problem.b - Ax, y, z, Wx, v), Residuals(dx, dr, dy, dz, dWx, dv)
+
+
+def norm_of_b(problem: Problem) -> Array:
+    """‖b‖ before any centring, to which an infeasibility is relative."""
+    if (samples := problem.samples) is None or samples.level is None:
+        return norm(problem.b)
+    return jnp.hypot(norm(problem.b), jnp.abs(samples.level[0]) * norm(samples.scale))

@@ -12,7 +12,7 @@ from admjax.learned._checks import raise_faults
 from admjax.learned.parameters import Params
 from admjax.learned.thresholded import Shrinkage
 from admjax.operators.differentiable import by_adjoints
-from admjax.problem.fidelities import Exact
+from admjax.problem.fidelities.exact import Exact
 from admjax.problem.model import Problem
 from admjax.problem.regularizers.l1 import L1
 

@@ -13,7 +13,7 @@ from admjax.learned import examples, network, optimizers, parameters
 from admjax.learned.descent import minimize
 from admjax.learned.loss import Loss, as_shares, nmse_db, over_layers
 from admjax.learned.parameters import LEARNING_RATE, Params
-from admjax.problem.fidelities import Exact
+from admjax.problem.fidelities.exact import Exact
 from admjax.problem.regularizers.l1 import L1
 
 # Layer-by-layer training reaches full depth after this share of the steps, and then fine-tunes.

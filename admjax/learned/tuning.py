@@ -17,7 +17,7 @@ from admjax.learned.loss import nmse_db
 from admjax.learned.parameters import LEARNING_RATE, Params
 from admjax.methods.paper.dadm import DADM
 from admjax.operators import Operator, as_operator
-from admjax.problem.fidelities import Exact
+from admjax.problem.fidelities.exact import Exact
 from admjax.problem.fidelity import Fidelity
 from admjax.problem.regularizer import Regularizer
 from admjax.problem.regularizers.l1 import L1

@@ -46,12 +46,12 @@ class ADMM(Method):
 
     def prepare(self, problem: Problem) -> Problem:
         """Find the structure of A. Without this, every x-step is iterative."""
-        if problem.transform is not None:
+        if problem.analyses:
             raise ValueError(
                 "ADMM needs a regularizer with a simple prox, which rules out TV, a basis that is "
                 "not unitary, and `nonneg` with a basis. Use method=admjax.Accelerated()."
             )
-        return replace(problem, scaling=consistency.survey(problem))
+        return replace(problem, scaling=consistency.find_structure(problem))
 
     def init(self, problem: Problem, start: Start | None = None) -> State:
         """Begin at `start`, or at the multiple of A*b that best fits b. u is 0 without a y."""

@@ -27,7 +27,7 @@ class Correction(NamedTuple):
     y: Array
 
 
-def survey(problem: Problem) -> Scaling:
+def find_structure(problem: Problem) -> Scaling:
     """Diagonalise A A* where that makes the step exact. Gradient steps need ‖A‖ instead."""
     A, fidelity = problem.A, problem.fidelity
     spectrum = _spectrum(A) if fidelity.isotropic or A.row_gain() is not None else None

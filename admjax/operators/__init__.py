@@ -1,6 +1,6 @@
 """Linear operators: pytrees with `A @ x`, `A.H`, `A @ B` and `c * A`."""
 
-from admjax.operators.base import Identity, Operator, as_operator
+from admjax.operators.base import ColumnSpectrum, Identity, Operator, RowSpectrum, as_operator
 from admjax.operators.columns import columnwise
 from admjax.operators.diagonal import Diagonal
 from admjax.operators.functions.checks import check_operator
@@ -23,6 +23,7 @@ __all__ = [
     "DFT",
     "WHT",
     "Coils",
+    "ColumnSpectrum",
     "Convolution",
     "Diagonal",
     "Differences",
@@ -30,6 +31,7 @@ __all__ = [
     "Mask",
     "Operator",
     "Radon",
+    "RowSpectrum",
     "UndecimatedWavelet",
     "Wavelet",
     "as_operator",

@@ -7,7 +7,7 @@ from __future__ import annotations
 
 import functools
 from collections.abc import Callable
-from typing import Any
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -28,6 +28,9 @@ class RowSpectrum:
 
     `values` is 0-d when A A* is a multiple of the identity, and then Q is the identity.
     `by_columns` says that Q is made of A and a `ColumnSpectrum`. Its rows for a value of 0 are 0.
+
+    >>> ops.Diagonal([3.0, 4.0]).row_spectrum().values.tolist()
+    [9.0, 16.0]
     """
 
     rotation: Operator
@@ -43,12 +46,36 @@ class ColumnSpectrum:
     `values` is 0-d when A* A is a multiple of the identity, and then T is the identity.
     Otherwise it broadcasts to T's results. `fourier` says that T is the plain DFT over all axes,
     and `cosine` that the DCT over all axes would do for T.
+
+    >>> ops.Diagonal([3.0, 4.0]).column_spectrum().values.tolist()
+    [9.0, 16.0]
     """
 
     basis: Operator
     values: Array
     fourier: bool = static(default=False)
     cosine: bool = static(default=False)
+
+
+class Columns(NamedTuple):
+    """The squared length of each column, in the shape of x, and the room that it takes in a set.
+
+    `restriction(index)(size)` is the operator on x[index[:size]]. It ends where the `loads` fill
+    that size.
+    """
+
+    energies: Array
+    loads: Array | float
+    restriction: Callable[[Array], Callable[[int], Operator]]
+
+    def wrapped(self, energies: Array, wrap: Callable[[Operator], Operator]) -> Columns:
+        """Those of `wrap` of the operator, which have these `energies`."""
+
+        def restriction(index: Array) -> Callable[[int], Operator]:
+            inner = self.restriction(index)
+            return lambda size: wrap(inner(size))
+
+        return Columns(energies, self.loads, restriction)
 
 
 class Operator(LinearMap):
@@ -95,17 +122,9 @@ class Operator(LinearMap):
         """The operator with entries |aᵢⱼ|², if they are at hand."""
         return None
 
-    def column_energies(self) -> Array:
-        """The squared length of each column, in the shape of x."""
-        raise NotImplementedError
-
-    def column_loads(self) -> Array | None:
-        """The room that each column takes in a restriction, or None if that is always 1."""
+    def columns(self) -> Columns | None:
+        """Its columns, if some of them can be gathered into a smaller operator."""
         return None
-
-    def restriction(self, index: Array) -> Callable[[int], Operator]:
-        """From a size, the operator on x[index[:size]]. It ends where the loads fill that size."""
-        raise NotImplementedError
 
     @property
     def H(self) -> Operator:
@@ -344,19 +363,10 @@ class Scaled(Operator):
         squared = self.inner.squared()
         return None if squared is None else Scaled(abs2(self.factor), squared)
 
-    @property
-    def restrictable(self) -> bool:
-        return self.inner.restrictable
-
-    def column_energies(self) -> Array:
-        return abs2(self.factor) * self.inner.column_energies()
-
-    def column_loads(self) -> Array | None:
-        return self.inner.column_loads()
-
-    def restriction(self, index: Array) -> Callable[[int], Operator]:
-        inner = self.inner.restriction(index)
-        return lambda size: Scaled(self.factor, inner(size))
+    def columns(self) -> Columns | None:
+        if (inner := self.inner.columns()) is None:
+            return None
+        return inner.wrapped(abs2(self.factor) * inner.energies, lambda A: Scaled(self.factor, A))
 
     def _matrix(self, dtype: np.dtype) -> Array:
         return self.factor * self.inner.matrix()

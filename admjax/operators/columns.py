@@ -1,6 +1,5 @@
 """One operator, applied to many columns at once."""
 
-from collections.abc import Callable
 from typing import Any
 
 import jax
@@ -9,7 +8,7 @@ from jax import Array
 
 from admjax._inputs import Shape, as_shape
 from admjax._pytree import pytree, static
-from admjax.operators.base import ColumnSpectrum, Operator, RowSpectrum, as_operator
+from admjax.operators.base import Columns, ColumnSpectrum, Operator, RowSpectrum, as_operator
 
 
 @pytree
@@ -71,19 +70,10 @@ class Columnwise(Operator):
         squared = self.inner.squared()
         return None if squared is None else self._lift(squared)
 
-    @property
-    def restrictable(self) -> bool:
-        return self.inner.restrictable
-
-    def column_energies(self) -> Array:
-        return jnp.broadcast_to(self.inner.column_energies()[..., None], self.in_shape)
-
-    def column_loads(self) -> Array | None:
-        return self.inner.column_loads()
-
-    def restriction(self, index: Array) -> Callable[[int], Operator]:
-        inner = self.inner.restriction(index)
-        return lambda size: self._lift(inner(size))
+    def columns(self) -> Columns | None:
+        if (inner := self.inner.columns()) is None:
+            return None
+        return inner.wrapped(jnp.broadcast_to(inner.energies[..., None], self.in_shape), self._lift)
 
     def _lift(self, A: Operator) -> Operator:
         return Columnwise(A, self.num_columns)

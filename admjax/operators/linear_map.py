@@ -114,11 +114,6 @@ class LinearMap(abc.ABC):
         return STORED_SLACK * held >= math.prod(self.shape)
 
     @property
-    def restrictable(self) -> bool:
-        """Whether it has `column_energies`, `column_loads` and `restriction`, for a working set."""
-        return False
-
-    @property
     def factorized(self) -> bool:
         """Whether it holds a matrix that `factorize` has already decomposed."""
         return any(child.factorized for child in self.children)

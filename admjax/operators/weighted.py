@@ -1,7 +1,6 @@
 """An operator whose rows are weighted, and whose columns may be centred, with no matrix formed."""
 
 import functools
-from collections.abc import Callable
 from typing import NamedTuple
 
 import jax
@@ -13,7 +12,7 @@ from admjax._inputs import Shape
 from admjax._numerics import abs2, epsilon, inner, matmul, ratio
 from admjax._precision import like, multiply
 from admjax._pytree import pytree, replace, static
-from admjax.operators.base import ColumnSpectrum, Composition, Operator, RowSpectrum
+from admjax.operators.base import Columns, ColumnSpectrum, Composition, Operator, RowSpectrum
 from admjax.operators.diagonal import Diagonal
 from admjax.operators.matrices.dense import Dense
 
@@ -84,21 +83,11 @@ class Weighted(Operator):
         left = 1 - ratio(abs2(sums) * ratio(1, inner(self.scale, self.scale)), energies)
         return squared @ Diagonal(jnp.maximum(left, FLOOR * epsilon(left)))
 
-    @property
-    def restrictable(self) -> bool:
-        return self.inner.restrictable
-
-    def column_energies(self) -> Array:
-        squared = self.squared()
-        assert squared is not None
-        return squared.adjoint(jnp.ones_like(self.scale))
-
-    def column_loads(self) -> Array | None:
-        return self.inner.column_loads()
-
-    def restriction(self, index: Array) -> Callable[[int], Operator]:
-        restricted = self.inner.restriction(index)
-        return lambda size: replace(self, inner=restricted(size))
+    def columns(self) -> Columns | None:
+        if (inner := self.inner.columns()) is None or (squared := self.squared()) is None:
+            return None
+        energies = squared.adjoint(jnp.ones_like(self.scale))
+        return inner.wrapped(energies, lambda A: replace(self, inner=A))
 
     def _uncentred(self) -> Operator:
         return Diagonal(self.scale) @ self.inner

@@ -1,5 +1,7 @@
 """The interface of a fidelity: a charge for r = b − Ax, whose gradient is the dual variable y."""
 
+from typing import Any
+
 import jax
 import jax.numpy as jnp
 from jax import Array
@@ -26,10 +28,17 @@ class Fidelity(Convex):
     [3.0]
     """
 
-    #: Whether F depends on ‖r‖₂ alone. It then needs `solve_dual`, and allows an exact y-step.
+    #: Whether F depends on ‖r‖₂ alone. With `solve_dual`, that allows an exact y-step.
     isotropic: bool = False
     #: Whether F is a constraint for every value of its parameter, and not a charge.
     constrains: bool = False
+
+    def given(self, b: Array) -> "Fidelity":
+        """For a loss that depends on b itself, and not only on r: the loss for this b.
+
+        It may hold arrays in the shape of b, and need not be zero at r = 0.
+        """
+        return self
 
     def conjugate(self, y: Array) -> Array | None:
         """F*(y), for a y whose `dual_norm` is at most 1. It makes the gap a strict bound."""
@@ -45,14 +54,6 @@ class Fidelity(Convex):
         assert conjugate is not None
         return jnp.abs(self.value(r) + conjugate - inner(y, r))
 
-    def charge(self, r: Array, y: Array) -> Array:
-        """A function that moves with the parameters as the optimum does, at its r and y."""
-        if (conjugate := self.conjugate(y)) is not None:
-            return -conjugate if self.constrains else self.value(r)
-        # A constraint has no value to move, but it moves the residual that y points to.
-        moved = self.implied_residual(y, r)
-        return self.value(moved) - inner(y, moved)
-
     def dual_curvature(self) -> Array | float | None:
         """The μ with F*(y) = μ‖y‖²/2, if F* is of that form, so that its steps are linear."""
         return None
@@ -61,20 +62,14 @@ class Fidelity(Convex):
         """A bound on the ‖r‖₂ that is allowed. It lets a solve prove that no x is feasible."""
         return jnp.inf
 
-    def allows_all(self) -> Array | bool:
-        """Whether every r is allowed, so that any x is feasible."""
-        return False if self.constrains else jnp.isinf(self.radius())
-
-    def excess(self, r: Array) -> Array:
-        """The distance from r to the nearest residual that is allowed."""
-        return norm(r - project(self, r))
-
     def slope(self, r: Array) -> Array:
         """A gradient of F at r or, where r is not allowed, a direction that leads out."""
         return jax.grad(self.value)(r).conj() + (r - project(self, r))
 
     def implied_residual(self, y: Array, r: Array) -> Array:
         """A residual near r at which y is a gradient. It is r, if y is one there."""
+        if (mu := self.dual_curvature()) is not None:
+            return mu * y
         step = ratio(norm(r), norm(y), 1.0)
         return self.prox(r + step * y, step)
 
@@ -84,4 +79,10 @@ class Fidelity(Convex):
         r goes on in further entries of zero curvature, whose norm is `outside`. Return y, and
         the factor that takes those entries of r to theirs of y.
         """
-        raise NotImplementedError
+        mu: Any = self.dual_curvature()
+        return r * ratio(1, mu + curvature), ratio(1, mu + jnp.zeros_like(outside))
+
+
+def allows_all(F: Fidelity) -> Array | bool:
+    """Tell whether every residual is allowed, so that any x is feasible."""
+    return False if F.constrains else jnp.isinf(F.radius())

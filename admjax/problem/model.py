@@ -1,5 +1,6 @@
 """A problem in the one form that every method solves, and the points that they propose."""
 
+import math
 from typing import Any
 
 import jax
@@ -12,13 +13,13 @@ from admjax._numerics import inner, norm, ratio, restrict
 from admjax._precision import cast, in_precision, inexact_dtype, promoting, real_dtype
 from admjax._pytree import assign, inexact_leaves, pytree, replace, static
 from admjax.operators import Operator, as_operator
-from admjax.operators.functions.checks import probe, probe_calls
+from admjax.operators.functions.checks import probe
 from admjax.operators.linear_map import merge_faults
-from admjax.problem import blocks
+from admjax.operators.stack import VStack
+from admjax.problem.composite import Analysis, Composite, normalise
 from admjax.problem.fidelity import Fidelity
 from admjax.problem.functions import Convex, Misfit, Rescaled, project
-from admjax.problem.regularizer import Cone, Parts, RealPart, Regularizer
-from admjax.problem.regularizers.box import Box
+from admjax.problem.regularizer import Regularizer
 from admjax.problem.samples import Samples
 from admjax.problem.scaling import Scaling, over, times
 
@@ -28,10 +29,10 @@ class Problem:
     """Minimise regularizer(x) + fidelity(b − A x): what a method's `init` and `step` take.
 
     The arguments are those of `solve`. The fields hold them checked, in one precision, and split:
-    a norm of W @ x becomes `analysis` and `transform`, or, for a unitary W, a change of variables
-    to the coefficients in `basis`. `signal` takes a method's x back to the user's. In a solve with
-    a `Denoiser`, the answer depends on the method's penalty, which `rho` then holds. With
-    sample weights or an intercept, A and b are scaled and centred: `samples` and `level` say how.
+    each norm g of W @ x becomes a pair (W, g) of `analyses`, or, for a unitary W, a change of
+    variables to the coefficients in `basis`. `signal` takes a method's x back to the user's. In a
+    solve with a `Denoiser`, the answer depends on the method's penalty, which `rho` then holds.
+    With sample weights or an intercept, A and b are scaled and centred, and `samples` says how.
 
     >>> problem = admjax.Problem([[1.0, 2.0]], [4.0], admjax.L1(), admjax.Squares(0.1))
     >>> problem.A.shape
@@ -40,16 +41,14 @@ class Problem:
 
     A: Operator
     b: Array
-    regularizer: Regularizer
+    regularizer: Composite
     fidelity: Fidelity
-    transform: Operator | None
-    analysis: Regularizer | None
+    analyses: tuple[Analysis, ...]
     basis: Operator | None
     scaling: Scaling
-    rho: Array | None
     real: bool = static()
+    rho: Array | None = None
     samples: Samples | None = None
-    level: Array | None = None
 
     @promoting
     def __init__(self, A: Any, b: Any, regularizer: Regularizer, fidelity: Fidelity) -> None:
@@ -64,54 +63,31 @@ class Problem:
         precision = inexact_dtype(np.result_type(*known) if known else None)
 
         real = regularizer.real or A.real_input
-        direct, transform, analysis, basis = regularizer.parts(A.in_shape)
-        if basis is not None and real and basis.is_complex:
-            direct, transform, analysis, basis = Parts(Cone(False), basis, direct)
-        if basis is not None:
-            A = A @ basis.H
-        is_complex = A.is_complex or jnp.iscomplexobj(measured)
-        is_complex |= transform is not None and transform.is_complex
-        fields = {
-            "A": A,
-            "regularizer": RealPart(direct) if real and is_complex else direct,
-            "fidelity": fidelity,
-            "transform": transform,
-            "analysis": analysis,
-            "basis": basis,
-        }
+        h, analyses, basis = normalise(regularizer, A.in_shape, real)
+        A = A if basis is None else A @ basis.H
+        is_complex = jnp.iscomplexobj(measured) or any(K.is_complex for K, _ in [(A, h), *analyses])
+        fields = {"regularizer": h, "fidelity": fidelity, "analyses": analyses, "basis": basis}
         b = cast(measured, inexact_dtype(precision, is_complex))
-        assign(self, b=b, scaling=Scaling(), rho=None, real=real, **in_precision(fields, precision))
+        assign(
+            self, b=b, scaling=Scaling(), real=real, **in_precision(fields | {"A": A}, precision)
+        )
 
     def prepared(self) -> "Problem":
         """The same problem, with its operators ready for a loop."""
-        operators = {name: getattr(self, name) for name in ("A", "transform", "basis")}
-        return replace(
-            self, **{name: K.prepared() for name, K in operators.items() if K is not None}
-        )
+        analyses = tuple((W.prepared(), g) for W, g in self.analyses)
+        basis = self.basis and self.basis.prepared()
+        return replace(self, A=self.A.prepared(), analyses=analyses, basis=basis)
 
     def signal(self, x: Array) -> Array:
         """Take a method's variable to the user's x."""
         x = x if self.basis is None else self.basis.adjoint(x)
+        if self.samples is not None and (shape := self.samples.unpadded):
+            x = x[: math.prod(shape)].reshape(shape)
         return x.real if self.real else x
 
-    def intercept(self, x: Array) -> tuple[Array, Array] | None:
-        """If one is fitted: the intercept that goes with x, and what its rounding adds to r."""
-        if self.samples is None or self.level is None:
-            return None
-        c, rounding = self.samples.intercept(x, self.level)
-        return c, rounding * self.samples.scale
-
-    def norm_of_b(self) -> Array:
-        """‖b‖ before any centring, to which an infeasibility is relative."""
-        if self.samples is None or self.level is None:
-            return norm(self.b)
-        return jnp.hypot(norm(self.b), jnp.abs(self.level[0]) * norm(self.samples.scale))
-
     def zero(self, shape: tuple[int, ...] | None = None) -> Array:
-        """x = 0, or zeros of another shape.
-
-        They depend on b, or the compiler would spend seconds on their transforms as constants.
-        """
+        """x = 0, or zeros of another shape."""
+        # They depend on b, or the compiler would spend seconds on their transforms as constants.
         zero = 0 * jnp.abs(jax.lax.stop_gradient(self.b).ravel()[0])
         return jnp.full(self.A.in_shape if shape is None else shape, zero, self.b.dtype)
 
@@ -130,45 +106,37 @@ class Problem:
         return project(self.regularizer, x)
 
     @property
-    def unconstrained(self) -> bool:
-        """Whether x itself meets no penalty and no constraint, as when all is charged on W @ x."""
-        return isinstance(self.regularizer, Cone) and not self.regularizer.nonneg
+    def transform(self) -> Operator | None:
+        """The W of all the `analyses` as one operator, whose results have the shape of v."""
+        Ws = tuple(W for W, _ in self.analyses)
+        return VStack(Ws) if len(Ws) > 1 else Ws[0] if Ws else None
+
+    def split(self, v: Array | None) -> list[Array]:
+        """The part of v, or of `transform @ x`, that goes with each of the `analyses`."""
+        if v is None or len(self.analyses) == 1:
+            return [] if v is None else [v]
+        ends = np.cumsum([W.shape[0] for W, _ in self.analyses]).tolist()
+        spans = zip([0, *ends], ends, self.analyses, strict=False)
+        return [v[start:end].reshape(W.out_shape) for start, end, (W, _) in spans]
+
+    def join(self, parts: list[Array]) -> Array | None:
+        """Undo `split`. Any further parts are left out."""
+        if len(parts := parts[: len(self.analyses)]) < 2:
+            return parts[0] if parts else None
+        return jnp.concatenate([part.ravel() for part in parts])
 
     @property
-    def box(self) -> Box | None:
-        """The bounds on x, if it has any. Any other domain is taken to be a cone."""
-        domain = self.regularizer.known_domain()
-        return domain if isinstance(domain, Box) else None
+    def unconstrained(self) -> bool:
+        """Whether x itself meets no penalty and no constraint, as when all is charged on W @ x."""
+        h = self.regularizer
+        forced_real = self.real and jnp.iscomplexobj(self.b)
+        return h.is_indicator and h.box is None and not (h.function.real or forced_real)
 
     @property
     def denoises(self) -> bool:
         """Whether A*y = W*v gives a y that is dual feasible. One that is bounded may not be."""
-        free = self.transform is not None and self.unconstrained
+        free = bool(self.analyses) and self.unconstrained
         return free and self.A.unitary and self.scaling.rows is None and self.fidelity.isotropic
-
-    @property
-    def moves_dual(self) -> bool:
-        """Whether y and v are moved to make A*y − W*v a subgradient, and not just divided."""
-        return self.transform is not None and self.regularizer.bounds_entries
-
-    def radii(self) -> Array:
-        """The bound on each entry of v, or 1 where that is not known."""
-        terms, real = self.analyses(), self.b.real.dtype
-        each = [jnp.asarray(g.dual_radius() if g.bounds_entries else 1, real) for _, g in terms]
-        if len(terms) == 1:
-            return each[0]
-        pairs = zip(each, terms, strict=True)
-        return jnp.concatenate([jnp.broadcast_to(a, W.out_shape).ravel() for a, (W, _) in pairs])
-
-    def held(self) -> Array | None:
-        """Mark the entries of Wx that infinite weights hold at zero, if there may be any."""
-        weighted = any(getattr(g.dual_radius(), "ndim", 0) for _, g in self.analyses())
-        return jnp.isinf(self.radii()) if weighted else None
-
-    def ignores_constants(self) -> Array:
-        """Whether `transform` takes a constant to exactly zero, as differences do."""
-        assert self.transform is not None
-        return jnp.all(self.transform.apply(self.zero() + 1) == 0)
 
     def direct(self) -> Convex:
         """h, when the objective is written h(x) + Σ f(K x) in the scaled variable."""
@@ -176,44 +144,27 @@ class Problem:
         return self.regularizer if columns is None else Rescaled(self.regularizer, columns)
 
     def terms(self) -> list[tuple[Operator, Convex]]:
-        """The pairs (K, f) in that sum. Their dual variables are −y, scaled, and v."""
+        """The pairs (K, f) in that sum."""
         misfit: Convex = Misfit(self.fidelity, self.b)
         if self.scaling.rows is not None:
             misfit = Rescaled(misfit, 1 / self.scaling.rows)
-        return [(self.scaling.scale(self.A), misfit), *self.analyses()]
-
-    def analyses(self) -> list[blocks.Term]:
-        """The pairs (W, g) that `transform` and `analysis` are made of: several, for a sum."""
-        return blocks.unstack(self.transform, self.analysis)
-
-    def by_term(self, v: Array | None) -> list[Array]:
-        """The part of v, or of `transform @ x`, that goes with each of those."""
-        return blocks.split(self.analysis, v)
+        return [(self.scaling.scale(self.A), misfit), *self.analyses]
 
     def duals(self, y: Array, v: Array | None) -> list[Array]:
         """The dual variables of the `terms`."""
-        return [-over(y, self.scaling.rows), *self.by_term(v)]
-
-    def point(self, x: Array, duals: list[Array]) -> "Point":
-        """The point with this scaled x and these `duals`. It takes two uses of A."""
-        x, y = times(x, self.scaling.columns), -times(duals[0], self.scaling.rows)
-        return Point(x, self.A.apply(x), y, self.A.adjoint(y), self.joined(duals))
-
-    def joined(self, duals: list[Array]) -> Array | None:
-        """The v among these `duals`."""
-        return blocks.join(duals[1 : 1 + len(self.analyses())])
+        return [-over(y, self.scaling.rows), *self.split(v)]
 
     def operator_faults(self, entries: bool = True) -> dict[str, Array]:
         """Complaints about the operators and the regularizer, which a batch shares.
 
         Without `entries`, A is not searched for NaN and Inf, which any product with it shows.
         """
-        parts = self.samples, self.regularizer, self.analysis
+        parts = self.samples, self.regularizer, *(g for _, g in self.analyses)
         reports = [part.faults() for part in parts if part is not None]
         # The basis comes first, since A has been composed with it.
-        for name, K in (("basis", self.basis), ("basis", self.transform), ("A", self.A)):
+        for name, K in (("basis", self.basis), ("basis", W := self.transform), ("A", self.A)):
             if K is not None:
-                reports += [not_finite(name, K)] if entries or K is self.transform else []
+                reports += [not_finite(name, K)] if entries or K is W else []
                 reports += [K.faults()] if K.trusted else [K.faults(), probe(K, self.b.dtype)]
         return merge_faults(reports)
 
@@ -225,14 +176,10 @@ class Problem:
         )
         return {message: ~jnp.isfinite(peak)} | self.fidelity.faults() | out_of_range("`b`", peak)
 
-    def probe_calls(self) -> int:
-        """The uses of A that `operator_faults` takes."""
-        return 0 if self.A.trusted else probe_calls(self.A)
-
 
 @pytree
 class Start:
-    """Where to begin: x and, from an earlier solve, its duals, penalty and intercept."""
+    """A warm start: x and, from an earlier solve, its duals, penalty and intercept."""
 
     x: Array
     y: Array | None = None
@@ -243,9 +190,13 @@ class Start:
 
 @pytree
 class Point:
-    """A candidate answer, with the products from which its error is estimated.
+    """A method's candidate answer, with the products from which its error is estimated.
 
-    x meets the regularizer's constraints. v is the dual variable of `analysis`, near its ball.
+    x meets the regularizer's constraints. v is the dual variable of any norm of W @ x.
+
+    >>> A, x, y = jnp.array([[1.0, 2.0]]), jnp.array([0.0, 1.5]), jnp.array([0.5])
+    >>> print(admjax.Point(x, A @ x, y, A.T @ y).Aty)
+    [0.5 1. ]
     """
 
     x: Array

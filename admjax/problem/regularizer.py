@@ -1,49 +1,26 @@
-"""The interface of a regularizer, and the constraints that any of them may carry."""
+"""The interface of a regularizer, and the sums and multiples that users write."""
 
-import functools
 from typing import Any, NamedTuple
 
 import jax.numpy as jnp
+import numpy as np
 from jax import Array
 
-from admjax._inputs import as_inexact
-from admjax._numerics import epsilon, inner, magnitude, ratio, restrict
-from admjax._pytree import pytree, static
+from admjax._inputs import Shape, as_inexact, as_real
+from admjax._numerics import inner
+from admjax._pytree import is_concrete, pytree, static
 from admjax.operators import Identity, Operator
 from admjax.problem.functions import Convex, Step
 
 NOT_POSITIVE = "A regularizer's multiple must be positive and finite. For 0, leave the term out."
 
 
-class Parts(NamedTuple):
-    """A regularizer as `direct`(x) + `analysis`(`transform` @ x), each with a simple prox.
+class Term(NamedTuple):
+    """weight·function(transform @ x), where the function has a simple prox. None stands for 1."""
 
-    With a unitary `basis`, it is `direct`(`basis` @ x), and the solver works on the coefficients.
-    """
-
-    direct: "Regularizer"
+    function: "Regularizer"
     transform: Operator | None = None
-    analysis: "Regularizer | None" = None
-    basis: Operator | None = None
-
-    def value(self, x: Array) -> Array:
-        """The value of the whole."""
-        x = as_inexact("x", x)
-        value = self.direct.value(x if self.basis is None else self.basis @ x)
-        if self.transform is None or self.analysis is None:
-            return value
-        return value + self.analysis.value(self.transform @ x)
-
-    def prox(self, x: Array, step: Step) -> Array:
-        """The prox of the whole, which has a closed form only without a `transform`."""
-        if self.transform is not None:
-            raise NotImplementedError(
-                f"A norm of {self.transform!r} @ x has no prox in closed form. Get it from "
-                "admjax.solve(Identity(x.shape), x, regularizer, admjax.Squares(step))."
-            )
-        if self.basis is None:
-            return self.direct.prox(x, step)
-        return self.basis.H @ self.direct.prox(self.basis @ x, step)
+    weight: Array | None = None
 
 
 class Regularizer(Convex):
@@ -66,46 +43,52 @@ class Regularizer(Convex):
 
     #: Whether x is real, even if A and b are complex.
     real: bool = False
+    #: Whether it is a norm that charges for every direction, so that no entry is free.
+    definite: bool = False
     #: Whether the order of the entries is known to make no difference.
     permutation_invariant: bool = False
     #: Whether it is a weighted norm with `dual_norms` and `restricted`, for a working set.
     restrictable: bool = False
     #: False if it is known only by its prox. A solve then seeks a fixed point, and has no gap.
     has_value: bool = True
-    #: Whether it is zero wherever its constraint holds.
-    is_indicator: bool = False
 
     __array_ufunc__ = None  # NumPy then leaves `scalar * R` to this class.
 
     def __add__(self, other: Any) -> "Regularizer":
-        return added(self, other) if isinstance(other, Regularizer) else NotImplemented
+        if not isinstance(other, Regularizer):
+            return NotImplemented
+        if not (self.has_value and other.has_value):
+            raise TypeError(
+                "A Denoiser has no value, so nothing can be added to it. Put the other term inside "
+                "its function, as with a final jnp.clip for bounds."
+            )
+        return Combination((self, other), None)
 
     def __radd__(self, other: Any) -> "Regularizer":
         """Python's `sum` begins at 0."""
         return self if isinstance(other, int) and other == 0 else NotImplemented
 
     def __mul__(self, factor: Any) -> "Regularizer":
-        return multiplied(self, factor)
+        if isinstance(factor, Regularizer) or (factor := as_real("The multiple", factor)).ndim:
+            raise TypeError("A regularizer's multiple is one number. For many, give it `weights`.")
+        if is_concrete(factor) and not 0 < np.asarray(factor) < np.inf:
+            raise ValueError(NOT_POSITIVE)
+        return Combination((self,), factor)
 
-    def __rmul__(self, factor: Any) -> "Regularizer":
-        return multiplied(self, factor)
+    __rmul__ = __mul__
 
     def __truediv__(self, divisor: Any) -> "Regularizer":
-        return multiplied(self, 1 / divisor)
+        return self * (1 / divisor)
+
+    def terms(self, shape: Shape) -> list[Term]:
+        """Check that x may have this shape, and split into terms that each have a simple prox."""
+        return [Term(self)]
 
     def dual_norm(self, z: Array) -> Array | None:
         """For a norm: the dual norm of z, over the directions in which it is finite.
 
         Dividing y by it makes y dual feasible, which turns the gap into a strict bound.
         """
-        return None
-
-    def dual_scale(self, x: Array, z: Array) -> Array | None:
-        """If `fenchel_gap` holds for every z: a divisor of z, at least 1, that makes it small."""
-        return None
-
-    def free_part(self, z: Array) -> Array | None:
-        """With a `dual_scale`: z on the free entries that `fenchel_gap` leaves out, if any."""
         return None
 
     def fenchel_gap(self, x: Array, z: Array) -> Array:
@@ -115,9 +98,13 @@ class Regularizer(Convex):
         """
         return self.value(x) - inner(z, x)
 
-    def parts(self, shape: tuple[int, ...]) -> Parts:
-        """Check that x may have this shape, and split into functions with a simple prox."""
-        return Parts(self)
+    def dual_radius(self) -> Array | float | None:
+        """For a weighted norm: each entry's weight, which bounds that entry of z. 0 is free."""
+        return None
+
+    def known_domain(self) -> "Cone | None":
+        """`Cone(False)` if it holds no constraint, `Cone(True)` for x ≥ 0, and otherwise None."""
+        return None
 
     def share_steps(self, values: Array) -> Array | None:
         """Average `values` over the entries that must take the same step in `prox`.
@@ -125,36 +112,6 @@ class Regularizer(Convex):
         It lets columns be scaled. None, the default unless `separable`, is for a single step.
         """
         return values if self.separable else None
-
-    def dual_radius(self) -> Array | float | None:
-        """For a norm: the weight of each entry, which bounds that entry of z. 0 marks a free one.
-
-        It lets the certificate remove what dividing by `dual_norm` leaves. None is for unknown.
-        """
-        return None
-
-    @property
-    def bounds_entries(self) -> bool:
-        """Whether it has a `dual_radius` that bounds each entry of z by itself."""
-        radius = self.dual_radius()
-        return radius is not None and radius is not jnp.inf
-
-    def nearest_subgradient(self, x: Array, z: Array) -> Array:
-        """For one that does: the subgradient at x that is nearest to z."""
-        far = ratio(jnp.max(magnitude(z)) + 1, epsilon(x) * jnp.max(magnitude(x)))
-        return self.prox_dual(z + far * x, 1.0)
-
-    def envelope(self, x: Array, z: Array) -> Array:
-        """A function that moves with the parameters as the optimum does, at its x and its z."""
-        return self.value(x)
-
-    def known_domain(self) -> "Regularizer":
-        """Its constraint on x, as an indicator. If that is not known, itself."""
-        return self
-
-    def without_ridge(self) -> "tuple[Regularizer, Array | None]":
-        """If it is f(x) + c·‖x‖²/2, f and c. A working set needs only f to be `restrictable`."""
-        return self, None
 
     def dual_norms(self, z: Array) -> Array:
         """For each entry, the `dual_norm` of its own group. They broadcast to the shape of z."""
@@ -169,37 +126,24 @@ class Regularizer(Convex):
         return None
 
 
-@functools.singledispatch
-def added(left: Any, right: Any) -> Regularizer:
-    """`left + right`. The sum is a subclass, which registers from its own file."""
-    raise NotImplementedError
-
-
-@functools.singledispatch
-def multiplied(function: Any, factor: Any) -> Regularizer:
-    """`factor * function`, likewise."""
-    raise NotImplementedError
-
-
-def multiple_faults(factor: Array) -> dict[str, Array]:
-    """The complaint about a factor that was traced."""
-    return {NOT_POSITIVE: ~((factor > 0) & jnp.isfinite(factor))}
-
-
 @pytree
 class Cone(Regularizer):
-    """Zero, on all x or on x ≥ 0: what is left for x itself when a norm is taken of W @ x."""
+    """Zero, on all x or on x ≥ 0. It is what `Regularizer.known_domain` returns.
+
+    >>> print(admjax.Cone(nonneg=True).prox(jnp.array([-1.0, 2.0]), 1.0))
+    [0. 2.]
+    """
 
     nonneg: bool = static()
 
     separable = True
-    is_indicator = True
+    real = property(lambda self: self.nonneg)  # type: ignore[assignment]
 
     def value(self, x: Array) -> Array:
         return jnp.zeros((), x.real.dtype)
 
     def prox(self, x: Array, step: Step) -> Array:
-        return jnp.where(x > 0, x, 0) if self.nonneg else x
+        return jnp.where(x.real > 0, x.real, 0) if self.nonneg else x
 
     def prox_dual(self, z: Array, step: Step) -> Array:
         return z - self.prox(z, step)
@@ -210,83 +154,57 @@ class Cone(Regularizer):
     def dual_radius(self) -> float:
         return 0.0
 
+    def known_domain(self) -> "Cone":
+        return self
+
 
 @pytree
-class RealPart(Regularizer):
-    """A regularizer of real x, inside a complex problem: the imaginary part must be zero."""
+class Combination(Regularizer):
+    """`factor` times the sum of `functions`, as a user wrote it. None stands for 1."""
 
-    function: Regularizer
+    functions: tuple[Regularizer, ...]
+    factor: Array | None
+
+    real = property(lambda self: any(f.real for f in self.functions))  # type: ignore[assignment]
+    has_value = property(lambda self: self.functions[0].has_value)  # type: ignore[assignment]
+
+    def terms(self, shape: Shape) -> list[Term]:
+        terms = [term for f in self.functions for term in f.terms(shape)]
+        if (c := self.factor) is None:
+            return terms
+        return [Term(f, W, c if weight is None else c * weight) for f, W, weight in terms]
 
     def value(self, x: Array) -> Array:
-        return self.function.value(x.real)
+        return value_by_terms(self, x)
 
     def prox(self, x: Array, step: Step) -> Array:
-        return restrict(self.function.prox(x.real, step), x)
-
-    def prox_dual(self, z: Array, step: Step) -> Array:
-        return z - z.real + self.function.prox_dual(z.real, step)
-
-    def dual_norm(self, z: Array) -> Array | None:
-        return self.function.dual_norm(z.real)
-
-    def dual_scale(self, x: Array, z: Array) -> Array | None:
-        return self.function.dual_scale(x.real, z.real)
-
-    def free_part(self, z: Array) -> Array | None:
-        return self.function.free_part(z.real)
-
-    def fenchel_gap(self, x: Array, z: Array) -> Array:
-        return self.function.fenchel_gap(x.real, z.real)
-
-    def faults(self) -> dict[str, Array]:
-        return self.function.faults()
-
-    def dual_radius(self) -> Array | float | None:
-        return self.function.dual_radius()
-
-    def share_steps(self, values: Array) -> Array | None:
-        return self.function.share_steps(values)
-
-    def nearest_subgradient(self, x: Array, z: Array) -> Array:
-        return z - z.real + self.function.nearest_subgradient(x.real, z.real)
-
-    def envelope(self, x: Array, z: Array) -> Array:
-        return self.function.envelope(x.real, z.real)
-
-    def known_domain(self) -> Regularizer:
-        return self.function.known_domain()
-
-    def dual_norms(self, z: Array) -> Array:
-        return self.function.dual_norms(z.real)
-
-    def restricted(self, index: Array) -> Regularizer:
-        return RealPart(self.function.restricted(index))
-
-    def unrolled_layers(self, num_steps: int) -> Regularizer | None:
-        layers = self.function.unrolled_layers(num_steps)
-        return None if layers is None else RealPart(layers)
-
-    @property
-    def has_value(self) -> bool:  # type: ignore[override]
-        return self.function.has_value
-
-    @property
-    def is_indicator(self) -> bool:  # type: ignore[override]
-        return self.function.is_indicator
-
-    @property
-    def restrictable(self) -> bool:  # type: ignore[override]
-        return self.function.restrictable
-
-    @property
-    def permutation_invariant(self) -> bool:  # type: ignore[override]
-        return self.function.permutation_invariant
+        return prox_by_terms(self, x, step)
 
 
-def through_basis(
-    norm: Regularizer, basis: Operator, shape: Any, nonneg: bool, real: bool
-) -> Parts:
-    """Split norm(basis @ x): by a change of variables where that keeps the constraints simple."""
+def value_by_terms(regularizer: Regularizer, x: Array) -> Array:
+    """The value of a regularizer that is not its own only term."""
+    terms = regularizer.terms((x := as_inexact("x", x)).shape)
+    first, *rest = (
+        f.value(x if W is None else W @ x) * (1 if c is None else c) for f, W, c in terms
+    )
+    return sum(rest, first)
+
+
+def prox_by_terms(regularizer: Regularizer, x: Array, step: Step) -> Array:
+    """Its prox, which has a closed form only if the terms come to one function."""
+    from admjax.problem.composite import normalise  # A composite is itself a regularizer.
+
+    h, analyses, basis = normalise(regularizer, (x := as_inexact("x", x)).shape, regularizer.real)
+    if analyses:
+        raise NotImplementedError(
+            f"A norm of {analyses[0][0]!r} @ x has no prox in closed form. Get it from "
+            "admjax.solve(Identity(x.shape), x, regularizer, admjax.Squares(step))."
+        )
+    return h.prox(x, step) if basis is None else basis.H @ h.prox(basis @ x, step)
+
+
+def through_basis(norm: Regularizer, basis: Operator, shape: Shape, nonneg: bool) -> list[Term]:
+    """The terms of norm(basis @ x), for an x that may have to be nonnegative."""
     if shape == basis.shape[1:]:  # A matrix acts on the flattened picture.
         basis = basis @ Identity(shape)
     if basis.in_shape != shape:
@@ -294,7 +212,4 @@ def through_basis(
             f"`basis` takes arrays of shape {basis.in_shape}, but A takes shape {shape}. "
             "Build the basis for the shape of x."
         )
-    norm = norm.parts(basis.out_shape).direct
-    if basis.unitary and not nonneg and not (real and basis.is_complex):
-        return Parts(norm, basis=basis)
-    return Parts(Cone(nonneg), basis, norm)
+    return [Term(norm.terms(basis.out_shape)[0].function, basis), Term(Cone(nonneg))]

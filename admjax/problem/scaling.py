@@ -6,10 +6,10 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from admjax._control import stage, when
+from admjax._control import when
 from admjax._numerics import epsilon, ratio
 from admjax._precision import like
-from admjax._pytree import is_concrete, pytree, replace, static
+from admjax._pytree import pytree, replace, static
 from admjax.operators import DCT, Diagonal, Operator
 from admjax.operators.base import ColumnSpectrum, RowSpectrum
 from admjax.operators.matrices import svd
@@ -30,7 +30,8 @@ class Scaling:
 
     `spectrum` and `norm` are that operator's, and `calls` is the uses of A that all this took.
     Without a spectrum, `fitted` may bound its A*A more closely than `norm` does.
-    `unrolled` says that the steps are differentiated, and need an exact derivative in A.
+    `unrolled` says that the steps are differentiated, and need an exact derivative in A. `picture`
+    is the plan's word that a step should spare passes over memory.
     """
 
     rows: Array | None = None
@@ -41,6 +42,7 @@ class Scaling:
     transform_norms: tuple[Array, ...] = ()
     calls: int = static(default=0)
     unrolled: bool = static(default=False)
+    picture: bool = static(default=False)
 
     def for_unrolling(self) -> "Scaling":
         """The same, for steps that are differentiated. A factorisation's `norm` becomes exact."""
@@ -76,43 +78,32 @@ def is_small(A: Operator) -> bool:
     return A.shape[0] * A.shape[1] <= SMALL_ENTRIES
 
 
-def survey(problem: Any, factorize: bool) -> Scaling:
-    """Scale the rows and columns where that is allowed, and diagonalise A A* if that is cheap.
+def find_scaling(
+    problem: Any, factorisation: str, quick: bool = False
+) -> tuple[Scaling, Array | None]:
+    """Scale the rows and columns where that is allowed, and diagonalise A A* as the plan says.
 
-    A plain call compiles the careful decomposition only for a matrix that needs it.
+    A `quick` SVD compiles sooner. If one was taken, also tell whether it is accurate.
     """
-    if is_concrete(problem):
-        scaling, enough = _survey(problem, factorize, True)
-        if enough is None or (is_concrete(enough) and enough):
-            return scaling
-    return _survey(problem, factorize, False)[0]
-
-
-@stage(1, 2)
-def _survey(problem: Any, factorize: bool, quick: bool) -> tuple[Scaling, Array | None]:
-    A, b = problem.A, problem.b
-    stored, enough = factorize and A.stored and (A.factorized or svd.affordable(*A.shape)), None
-    # Beside a transform, a spectrum does not make the step exact, and uneven rows are best scaled.
-    rescaled = problem.transform is not None and A.squared() is not None
-    exact = not stored and ((factorize and not rescaled) or A.row_gain() is not None)
-    if exact and (known := A.row_spectrum()):
-        scaling = from_spectrum(known, b)
-    elif stored or (factorize and is_small(A)):
+    A, b, accurate = problem.A, problem.b, None
+    if factorisation == "svd":
         quick &= A.shape[0] <= A.shape[1] and not A.factorized
         scaling = _from_matrix(problem, quick)
         if quick and scaling.spectrum:
-            enough = svd.resolved(scaling.spectrum.values, problem.samples is not None)
+            accurate = svd.resolved(scaling.spectrum.values, problem.samples is not None)
+    elif factorisation == "known" and (known := A.row_spectrum()):
+        scaling = from_spectrum(known, b)
     else:
         scaling = Scaling() if (squared := A.squared()) is None else _equilibrate(problem, squared)
         scaling = _with_bound(problem, scaling)
-    norms = tuple(estimate_norm(W, b.dtype)[0] for W, _ in problem.analyses())
-    return replace(scaling, transform_norms=norms), enough
+    norms = tuple(estimate_norm(W, b.dtype)[0] for W, _ in problem.analyses)
+    return replace(scaling, transform_norms=norms), accurate
 
 
 def _with_bound(problem: Any, scaling: Scaling) -> Scaling:
     """Bound A*A: by a filter where that is likely to be close, or is applied anyway."""
     A, dtype = scaling.scale(problem.A), problem.b.dtype
-    spectra = (W.column_spectrum() for W, _ in problem.analyses())
+    spectra = (W.column_spectrum() for W, _ in problem.analyses)
     filtered = any(spectrum is not None and spectrum.cosine for spectrum in spectra)
     if problem.A.column_spectrum() is not None or not (filtered or A.nearly_shift_invariant):
         norm, calls = estimate_norm(A, dtype)
@@ -162,8 +153,8 @@ def _equilibrate(problem: Any, squared: Operator) -> Scaling:
     share, real = jax.lax.stop_gradient(problem.regularizer).share_steps, problem.b.real.dtype
     row_scale, column_scale = jnp.ones(A.out_shape, real), jnp.ones(A.in_shape, real)
     # A row at the level of rounding must not become a constraint. So short a column is just units.
-    rows, eps = problem.fidelity.separable or problem.transform is not None, epsilon(problem.b)
-    columns = problem.transform is None and share(column_scale) is not None
+    rows, eps = problem.fidelity.separable or bool(problem.analyses), epsilon(problem.b)
+    columns = not problem.analyses and share(column_scale) is not None
     for _ in range(PASSES if rows and columns else 1):
         if columns:
             energy = squared.adjoint(row_scale.reshape(squared.out_shape) ** 2)

@@ -13,7 +13,7 @@ from admjax._numerics import abs2, nan_where, ratio
 from admjax._precision import cast, promoting
 from admjax._pytree import is_concrete, pytree, replace
 from admjax.operators import Operator
-from admjax.problem.fidelities import Squares
+from admjax.problem.fidelities.squares import Squares
 from admjax.selection.grid import grid, raise_for_nan, residual_at_zero
 from admjax.selection.task import Task, read
 from admjax.solver.solution import Solution

@@ -13,8 +13,9 @@ from admjax._numerics import nan_where
 from admjax._precision import cast, promoting
 from admjax._pytree import is_concrete
 from admjax.certificate import free
+from admjax.operators import Operator
 from admjax.operators.weighted import centre
-from admjax.problem.fidelities import Squares
+from admjax.problem.fidelities.squares import Squares
 from admjax.problem.model import Problem
 from admjax.problem.samples import Samples
 from admjax.selection.task import Task, read
@@ -40,11 +41,11 @@ def grid(task: Task, num: int = 50, min_ratio: Any = 1e-3) -> Array:
     if ratio.ndim or (is_concrete(ratio) and not 0 < ratio <= 1):
         raise ValueError(f"`min_ratio` is {min_ratio}. Pass one number above 0, and at most 1.")
     problem, y, v = task.problem, residual_at_zero(task), None
-    if problem.transform is not None or free.may_be_free(problem):
+    if problem.analyses or free.may_be_free(problem):
         held = jnp.where(task.weights > 0, jnp.inf, task.weights)
         fit = task.solve(held, init=None, progress=False, history=False)
         y, v = fit.y, fit.v
-    mus = _descending(problem, y, v, ratio, num)
+    mus = _descending(problem.A, task.norm, y, v, ratio, num)
     raise_for_nan(task, mus)
     return mus
 
@@ -65,7 +66,7 @@ def _residual(problem: Problem, weights: Array | None, intercept: bool) -> Array
     out = problem.A.out_shape
 
     def one(b: Array, weights: Array) -> Array:
-        samples, b = Samples(weights), jnp.where(weights > 0, b, 0)
+        samples, b = Samples(weights, intercept), jnp.where(weights > 0, b, 0)
         wrong = jnp.any(jnp.array(list(samples.faults().values())))
         return nan_where(wrong, weights * (centre(b, samples.scale)[0] if intercept else b))
 
@@ -74,11 +75,11 @@ def _residual(problem: Problem, weights: Array | None, intercept: bool) -> Array
     return jax.vmap(one)(b.reshape(-1, *out), weights.reshape(-1, *out)).reshape(b.shape)
 
 
-@functools.partial(jax.jit, static_argnums=4)
-def _descending(problem: Problem, y: Array, v: Array | None, ratio: Array, num: int) -> Array:
+@functools.partial(jax.jit, static_argnums=5)
+def _descending(A: Operator, norm: Any, y: Array, v: Array | None, ratio: Array, num: int) -> Array:
     """The grid below the dual norm of A*y, or of the v that balances that."""
-    norm, pulls = problem.analysis or problem.regularizer, problem.A.H @ y if v is None else v
-    batch = y.shape[: y.ndim - len(problem.A.out_shape)]
+    pulls = A.H @ y if v is None else v
+    batch = y.shape[: y.ndim - len(A.out_shape)]
     top: Any = jax.vmap(norm.dual_norm)(pulls.reshape(-1, *pulls.shape[len(batch) :]))
     wrong = jnp.any(jnp.array([False, *norm.faults().values()]))
     # If x is zero at every mu, any grid will do.

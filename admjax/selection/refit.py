@@ -8,7 +8,7 @@ from jax import Array
 
 from admjax._numerics import epsilon, magnitude, nan_where, ratio
 from admjax._precision import promoting
-from admjax.problem.fidelities import Squares
+from admjax.problem.fidelities.squares import Squares
 from admjax.selection.task import Task, read
 from admjax.solver.solution import Solution
 

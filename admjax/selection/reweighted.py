@@ -17,7 +17,7 @@ from admjax.problem.model import Start
 from admjax.problem.regularizers.weights import charged, where_held
 from admjax.selection.task import Task, read
 from admjax.solver.solution import Solution
-from admjax.solver.start import filled, following, read_start
+from admjax.solver.start import filled, read_start, updated
 
 # ε, as a share of a typical nonzero. Recovery near the phase transition was best about here.
 SHARE = 0.3
@@ -50,10 +50,11 @@ def reweighted_l1(
 
     def round_(start: Start, _: None) -> tuple[Start, Solution]:
         solution = task.solve(_weights(task, start.x, epsilon), init=jax.lax.stop_gradient(start))
-        return uniform(following(start, solution)), solution
+        # An invalid member must not pass its NaN on.
+        return uniform(jax.tree.map(jnp.nan_to_num, updated(start, solution))), solution
 
     given = read_start(task.problem, task.options["init"], task.batch)
-    start = uniform((filled(task.problem, given, task.batch), task.problem))[0]
+    start = uniform((filled(task.problem, given, task.A.in_shape, task.batch), task.problem))[0]
     if not is_plain((task.problem, start, task.options, epsilon)):
         return jax.tree.map(lambda a: a[-1], jax.lax.scan(round_, start, length=rounds + 1)[1])
     for _ in range(rounds + 1):

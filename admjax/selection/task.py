@@ -11,8 +11,7 @@ from admjax.operators import Operator, as_operator
 from admjax.problem.fidelity import Fidelity
 from admjax.problem.model import Problem
 from admjax.problem.regularizers.l1 import L1
-from admjax.solver.apart import Weights
-from admjax.solver.call import call, read_intercept, read_sample_weight
+from admjax.solver.call import batch_shape, call, read_intercept, read_sample_weight
 from admjax.solver.solution import Solution
 
 
@@ -27,12 +26,12 @@ class Task(NamedTuple):
     @property
     def batch(self) -> tuple[int, ...]:
         """The leading axes of b, the fidelity and the sample weights."""
-        return Weights(self.options["sample_weight"], None).whole_batch(self.problem)
+        return batch_shape(self.problem, self.options["sample_weight"])
 
     @property
     def norm(self) -> Any:
         """The `L1` of the coefficients."""
-        return self.problem.analysis or self.problem.regularizer
+        return self.problem.analyses[0][1] if self.problem.analyses else self.problem.regularizer
 
     @property
     def weights(self) -> Array:

@@ -1,194 +1,212 @@
-"""Take a batch through a stage without letting its slow members hold up the rest.
+"""A batch of solves. Each leaf is shared by all the members, or is marked as their `Own`.
 
-A vmapped loop steps every member until the slowest ends. Here a stage works on a chunk of the
-members that need it, and the last few are stepped one at a time.
+Leading axes, `jax.vmap`, folds, and members with their own weights or matrices all become this.
 """
 
 import functools
 import math
 from collections.abc import Callable
-from typing import Any, NamedTuple, TypeVar
+from typing import Any
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array
 
-from admjax._control import while_loop
-from admjax._pytree import replace
-from admjax.methods.base import BLOCK, Method
+from admjax._control import is_mapped
+from admjax._pytree import pytree, replace, static
+from admjax.methods.base import Method
 from admjax.problem.model import Problem, Start
-from admjax.problem.samples import parameters, with_parameters
-from admjax.solver import iterate, progress
-from admjax.solver.run import ITERATE, Run, Stopping
-
-T = TypeVar("T")
-
-# On a CPU, a chunk's vectors should stay in cache, and a dense product needs this many to be quick.
-CHUNK_ENTRIES = 2**14
-DENSE_CHUNK = 64
-# A step of a whole chunk costs about as much as this share of its members, stepped one by one.
-CPU_TAIL_SHARE = 1 / 5
-ACCELERATOR_TAIL_SHARE = 1 / 64
-# So few members get this many more blocks in a chunk, which usually saves compiling their own loop.
-GRACE_BLOCKS = 4
 
 
-class Members(NamedTuple):
-    """What may differ within a batch."""
+@pytree
+class Task:
+    """What to solve, how, and from where. `rule` is the user's `stop`, and `bar` names a bar."""
 
-    b: Any = None
-    fidelity: Any = None
-    level: Any = None
-    start: Start | None = None
-
-    def problem(self, shared: Problem) -> Problem:
-        """The problem of these members. With none, it is what they share."""
-        fidelity = with_parameters(shared.fidelity, self.fidelity)
-        return replace(shared, b=self.b, fidelity=fidelity, level=self.level)
-
-
-def own(problem: Problem, start: Start | None = None) -> Members:
-    """That part of a problem, as it stands."""
-    return Members(problem.b, parameters(problem.fidelity), problem.level, start)
+    problem: Problem
+    method: Method
+    start: Start | None
+    tol: Any = None
+    max_iter: Any = None
+    bar: Array | None = None
+    rule: str = static(default="gap")
+    history: bool = static(default=False)
 
 
-def ranks(problem: Problem, everyone: Members) -> Members:
-    """For each leaf, the number of its last axes that belong to one member."""
-    A, W, out = problem.A, problem.transform, len(problem.A.out_shape)
-    of_start: Any = len((problem.basis or A).in_shape), out, W and len(W.out_shape), 0, 0
-    each = Members(out, 0, 1, everyone.start and Start(*of_start))
-    return jax.tree.map(lambda k, part: jax.tree.map(lambda _: k, part), each, everyone)
+@pytree
+class Own:
+    """An array whose last `rank` axes belong to one member. The others are the batch's."""
+
+    array: Any
+    rank: int = static()
+
+    @property
+    def lead(self) -> tuple[int, ...]:
+        return self.array.shape[: self.array.ndim - self.rank]
 
 
-def batch_shape(problem: Problem) -> tuple[int, ...]:
-    """The leading axes of b, broadcast against the fidelity's parameter."""
-    of_b = problem.b.shape[: problem.b.ndim - len(problem.A.out_shape)]
-    shapes = [leaf.shape for leaf in jax.tree.leaves(parameters(problem.fidelity))]
-    try:
-        return jnp.broadcast_shapes(of_b, *shapes)
-    except ValueError:
-        named = jax.tree.leaves_with_path(parameters(problem.fidelity))
-        given = [f"`{jax.tree_util.keystr(k)[1:]}` has shape {a.shape}" for k, a in named if a.ndim]
-        raise ValueError(
-            f"{' and '.join(given)}, but b is a batch of shape {of_b}. "
-            "Pass one value, or one for each member of the batch."
-        ) from None
+def is_own(node: Any) -> bool:
+    return isinstance(node, Own)
 
 
-def members(problem: Problem, start: Start | None) -> Members:
-    """Broadcast what differs within the batch, and flatten the batch to one axis."""
-    batch, everyone = batch_shape(problem), own(problem, start)
-
-    def spread(a: Array, rank: int) -> Array:
-        shape = a.shape[a.ndim - rank :]
-        return jnp.broadcast_to(a, batch + shape).reshape(math.prod(batch), *shape)
-
-    return jax.tree.map(spread, everyone, ranks(problem, everyone))
+def owned(tree: Any) -> list[Own]:
+    """The leaves in which the members differ."""
+    return list(filter(is_own, jax.tree.leaves(tree, is_own)))
 
 
-def unflatten(tree: T, shape: tuple[int, ...]) -> T:
-    """Give the results of `members` the axes of their batch."""
-    return _reshaped(tree, shape) if len(shape) > 1 else tree
+@pytree
+class Batch:
+    """A task for each place in `shape`. Those along the axis `path`, if any, are solved in order.
+
+    An `Own` leaf has all the batch's axes, with a length of 1 along those that share it.
+    """
+
+    task: Any
+    shape: tuple[int, ...] = static()
+    path: int | None = static(default=None)
+
+    @staticmethod
+    def of(task: Any, shape: tuple[int, ...] | None = None, path: int | None = None) -> "Batch":
+        """Broadcast the `Own` leaves against each other, as NumPy does."""
+        if shape is None:
+            shape = np.broadcast_shapes(*(own.lead for own in owned(task)))
+
+        def fit(own: Own) -> Any:
+            shared = all(length == 1 for length in own.lead)
+            lead = () if shared else (1,) * (len(shape) - len(own.lead)) + own.lead
+            a = own.array
+            a = a if lead == own.lead else a.reshape(lead + a.shape[len(own.lead) :])
+            return a if shared else Own(a, own.rank)
+
+        return Batch(
+            jax.tree.map(lambda a: fit(a) if is_own(a) else a, task, is_leaf=is_own), shape, path
+        )
+
+    @property
+    def example(self) -> Any:
+        """The task of one member, with zeros for whatever is its own."""
+        return self._changed((), lambda a, own: np.zeros(a.shape[len(own.lead) :], a.dtype)).task
+
+    def replacing(self, **fields: Any) -> "Batch":
+        """The same batch, with these fields of its problem changed."""
+        return replace(self, task=replace(self.task, problem=replace(self.task.problem, **fields)))
+
+    def starting_at(self, start: Start) -> "Batch":
+        """The same batch, with a warm start for each member."""
+        own = jax.tree.map(lambda a: Own(a, a.ndim - len(self.shape)), start)
+        return Batch.of(replace(self.task, start=own), self.shape)
+
+    def axes(self) -> tuple[list[int], list[int]]:
+        """Sort the axes into those of groups, and those of the members of a group, path first.
+
+        The members of a group differ only in their data, so they share the work on A.
+        """
+        setup = owned((replace(self.task.problem, b=None, fidelity=None), self.task.method))
+        axes = sorted(range(len(self.shape)), key=lambda axis: axis != self.path)
+        groups = [axis for axis in axes if any(own.lead[axis] != 1 for own in setup)]
+        return groups, [axis for axis in axes if axis not in groups]
+
+    def count(self, axes: list[int]) -> int:
+        return math.prod(self.shape[axis] for axis in axes)
+
+    def flat(self) -> "Batch":
+        """One axis of groups, and then one of members. An axis of length 1 is left out."""
+        roles = tuple(tuple(axes) for axes in self.axes() if self.count(axes) != 1)
+        if roles == tuple((axis,) for axis in range(len(self.shape))):
+            return self
+        shape = tuple(self.count(list(axes)) for axes in roles)
+        return self._changed(shape, lambda a, _: _merged(a, self.shape, roles))
+
+    def unflatten(self, results: Any) -> Any:
+        """Give the results of the `flat` batch the axes of this one."""
+        roles = tuple(tuple(axes) for axes in self.axes() if self.count(axes) != 1)
+        unchanged = roles == tuple((axis,) for axis in range(len(self.shape)))
+        return results if unchanged else _unmerged(results, self.shape, roles)
+
+    def split(self, count: int) -> "Batch":
+        """Cut a flat batch into so many rows. A row of one member is a single problem."""
+        shape = (count,) if count == self.shape[0] else (count, self.shape[0] // count)
+        return self._changed(shape, lambda a, _: a.reshape(shape + a.shape[1:]))
+
+    def take(self, index: Any) -> "Batch":
+        """The members at these places along the first axis, or the one at this place."""
+        shape = np.shape(index) + self.shape[1:]
+        return self._changed(shape, lambda a, _: a[0] if len(a) == 1 else a[index])
+
+    def rows(self) -> tuple[list[Any], Callable[[list[Any]], "Batch"]]:
+        """Return the arrays that vary along the first axis, and a map from a row to its batch."""
+
+        def row(arrays: list[Any]) -> Batch:
+            rest = iter(arrays)
+            return self._changed(self.shape[1:], lambda a, _: a[0] if len(a) == 1 else next(rest))
+
+        return [own.array for own in owned(self.task) if len(own.array) != 1], row
+
+    def map_rows(self, work: Callable[..., Any], *others: Any) -> Any:
+        """`jax.vmap` of `work(row, *others)` along the first axis."""
+        arrays, row = self.rows()
+        mapped = jax.vmap(lambda own, *rest: work(row(own), *rest), axis_size=self.shape[0])
+        return mapped(arrays, *others)
+
+    def map(self, work: Callable[..., Any], *others: Any) -> Any:
+        """Return `work(task, *others)` for every member. `others` have the batch's axes."""
+        if not self.shape:
+            return work(self.task, *others)
+        return self.map_rows(lambda row, *rest: row.map(work, *rest), *others)
+
+    def transform(self, change: Callable[[Any], Any]) -> "Batch":
+        """Change every task of a flat batch. What depends only on shared leaves stays shared."""
+        if not self.shape:
+            return Batch(change(self.task), ())
+        (arrays, row), structures = self.rows(), []
+
+        def one(own: list[Any]) -> tuple[list[Any], list[Any]]:
+            leaves, structure = jax.tree.flatten(change(row(own).task))
+            structures.append(structure)
+            pairs = zip(leaves, is_mapped(leaves), strict=True)
+            both = [(Own(a, a.ndim), None) if mapped else (None, a) for a, mapped in pairs]
+            return [own for own, _ in both], [shared for _, shared in both]
+
+        pairs = zip(*jax.vmap(one, 0, (0, None), axis_size=self.shape[0])(arrays), strict=True)
+        return replace(
+            self, task=jax.tree.unflatten(structures[0], [b if a is None else a for a, b in pairs])
+        )
+
+    def under_vmap(self, size: int, mapped: "Batch") -> "Batch":
+        """Make the axis of a `jax.vmap` the first. `mapped` has True for each leaf that has it."""
+
+        def grow(leaf: Any, flag: Any) -> Any:
+            if is_own(leaf) or not flag:
+                return leaf
+            return Own(jnp.expand_dims(leaf, range(1, 1 + len(self.shape))), leaf.ndim - 1)
+
+        task = jax.tree.map(grow, self.task, mapped.task, is_leaf=is_own)
+        return Batch.of(task, (size, *self.shape), None if self.path is None else self.path + 1)
+
+    def _changed(self, shape: tuple[int, ...], change: Callable[[Any, Own], Any]) -> "Batch":
+        def leaf(node: Any) -> Any:
+            return Own(change(node.array, node), node.rank) if is_own(node) else node
+
+        return Batch.of(jax.tree.map(leaf, self.task, is_leaf=is_own), shape)
 
 
-@functools.partial(jax.jit, static_argnums=1)
-def _reshaped(tree: Any, shape: tuple[int, ...]) -> Any:
-    return jax.tree.map(lambda a: a.reshape(shape + a.shape[1:]), tree)
+@functools.partial(jax.jit, static_argnums=(1, 2))
+def _merged(a: Array, shape: tuple[int, ...], roles: tuple[tuple[int, ...], ...]) -> Array:
+    """Merge the axes of each role. If the array is shared along all of them, it stays so."""
+    order, rest = sum(roles, ()), a.shape[len(shape) :]
+    varied = [axis for axes in roles if any(a.shape[i] != 1 for i in axes) for axis in axes]
+    lead = tuple(length if axis in varied else 1 for axis, length in enumerate(shape))
+    a = jnp.moveaxis(jnp.broadcast_to(a, lead + rest), order, range(len(order)))
+    return a.reshape(*(math.prod(lead[axis] for axis in axes) for axes in roles), *rest)
 
 
-def each(work: Callable[..., Any], problem: Problem, start: Start | None, axis: int = 0) -> Any:
-    """Return `work(problem, start)` of every member, along `axis`, or of the only problem."""
-    if not batch_shape(problem):
-        return work(problem, start)
-    return jax.vmap(lambda m: work(m.problem(problem), m.start), 0, axis)(members(problem, start))
+@functools.partial(jax.jit, static_argnums=(1, 2))
+def _unmerged(results: Any, shape: tuple[int, ...], roles: tuple[tuple[int, ...], ...]) -> Any:
+    order = [axis for axes in roles for axis in axes]
+    order += [axis for axis in range(len(shape)) if axis not in order]
 
+    def restore(a: Array) -> Array:
+        a = a.reshape(*(shape[axis] for axis in order), *a.shape[len(roles) :])
+        return jnp.moveaxis(a, range(len(order)), order)
 
-def by_device(work: Callable[[Members, Run], Run], problem: Problem, runs: Run) -> Run:
-    """Do `work` on each device's share of the batch apart, so that none has to be gathered."""
-    everyone, manual = members(problem, None), jax.sharding.get_abstract_mesh().manual_axes
-    if (shares := 1 if manual else math.gcd(len(everyone.b), jax.device_count())) == 1:
-        return work(everyone, runs)
-    split = jax.tree.map(lambda a: a.reshape(shares, -1, *a.shape[1:]), (everyone, runs))
-    return jax.tree.map(lambda a: a.reshape(-1, *a.shape[2:]), jax.vmap(work)(*split))
-
-
-def in_turn(
-    work: Callable[[Members, Run], Run],
-    due: Callable[[Run], Array],
-    size: int,
-    some: Members,
-    runs: Run,
-) -> Run:
-    """Do `work` on one member until none is `due`, or on `size` members at once."""
-
-    def turn(runs: Run) -> Run:
-        if size == 1:
-            return _update(work, jnp.argmax(due(runs)), some, runs)
-        return on_chunk(jax.vmap(work), due(runs), size, some, runs)
-
-    return while_loop(lambda runs: jnp.any(due(runs)), turn, runs)
-
-
-def iterate_together(
-    shared: Problem, method: Method, stopping: Stopping, some: Members, runs: Run
-) -> Run:
-    """Step chunks of members until only stragglers are left."""
-    chunk, tail = chunking(shared, len(some.b))
-
-    def due(runs: Run) -> Array:
-        return (runs.stage == ITERATE) & (runs.iterations + BLOCK <= stopping.max_iter)
-
-    def advance(member: Members, run: Run) -> Run:
-        return iterate.advance(member.problem(shared), method, stopping, run, BLOCK)
-
-    def turn(carry: tuple[Run, Array]) -> tuple[Run, Array]:
-        runs, grace = carry
-        few = jnp.sum(due(runs)) <= tail
-
-        def until_one_ends(theirs: Members, first: Run) -> Run:
-            def again(carry: tuple[Run, Array]) -> tuple[Run, Array]:
-                now = jax.vmap(advance)(theirs, carry[0])
-                return now, ~few & jnp.all(due(now) | ~due(first))
-
-            # Under `vmap` this also runs for a share that has ended.
-            return while_loop(lambda carry: carry[1], again, (first, jnp.any(due(first))))[0]
-
-        runs = on_chunk(until_one_ends, due(runs), chunk, some, runs)
-        if stopping.progress:
-            done, count = jnp.sum(runs.stage != ITERATE), len(runs.stage)
-            progress.report(stopping.bar, done, count, "problem", jnp.max(runs.error))
-        return runs, grace - few
-
-    first = runs, jnp.int32(GRACE_BLOCKS)
-    return while_loop(lambda carry: jnp.any(due(carry[0])) & (carry[1] > 0), turn, first)[0]
-
-
-def chunking(problem: Problem, count: int) -> tuple[int, int]:
-    """The members in a chunk, and the number that is left to be finished one at a time."""
-    if jax.default_backend() != "cpu":
-        return count, max(1, int(ACCELERATOR_TAIL_SHARE * count))
-    chunk = max(CHUNK_ENTRIES // sum(problem.A.shape), DENSE_CHUNK if problem.A.stored else 1)
-    chunk = min(chunk, count)
-    return chunk, max(1, int(CPU_TAIL_SHARE * min(chunk, DENSE_CHUNK)))
-
-
-def on_chunk(work: Callable[[Members, T], T], due: Array, size: int, some: Members, runs: T) -> T:
-    """Do `work` on `size` members, as many of them `due` as can be, and keep what those become."""
-    if size == len(due):
-        changed = work(some, runs)
-        return jax.tree.map(lambda a, b: a if b is a else _where(due, b, a), runs, changed)
-    places = jnp.where(due, jax.lax.iota(jnp.int32, len(due)), len(due))
-    return _update(work, jax.lax.sort(places)[:size], some, runs)
-
-
-_where = jax.vmap(jnp.where)
-
-
-def _update(work: Callable[[Members, T], T], index: Array, some: Members, runs: T) -> T:
-    """An index past the end is padding. Only what `work` changes is written back."""
-
-    def put(everyone: Array, before: Array, after: Array) -> Array:
-        return everyone if after is before else everyone.at[index].set(after, mode="drop")
-
-    theirs, before = jax.tree.map(lambda a: a.at[index].get(mode="clip"), (some, runs))
-    return jax.tree.map(put, runs, before, work(theirs, before))
+    return jax.tree.map(restore, results)

@@ -1,116 +1,139 @@
 """Check the input, and set up the run of one problem."""
 
+from typing import Any
+
+import jax
 import jax.numpy as jnp
 from jax import Array
 
 from admjax._numerics import norm, ratio
 from admjax._pytree import replace, select
 from admjax.certificate import equilibrium, free
-from admjax.methods import base
-from admjax.methods.base import Method
+from admjax.operators.functions.checks import probe_calls
+from admjax.problem.canonical import PADDING_CALLS
+from admjax.problem.fidelity import allows_all
 from admjax.problem.model import Problem, Start, not_finite, out_of_range
 from admjax.solver import history, iterate
-from admjax.solver.run import ITERATE, RUNNING, VERIFY, Findings, Run, Stopping
+from admjax.solver.batch import Task
+from admjax.solver.plan import Plan
+from admjax.solver.run import DONE, ITERATE, NEVER, RUNNING, VERIFY, Run
 from admjax.solver.solution import Status
 
 # Verifying adds rounding to the estimate, so the first goal is this share of `tol`.
 FIRST_GOAL = 0.9
 
 
-def faults(
-    problem: Problem, method: Method, stopping: Stopping, start: Start | None, gain: Array
-) -> dict[str, Array]:
-    """Map each complaint about the input to whether it applies. The most basic come first."""
+def faults(task: Task, y: Array, z: Array) -> dict[str, Array]:
+    """Map each complaint about the input to whether it applies, most basic first. z is A*y."""
+    problem, gain = task.problem, _gain(y, z)
     found = problem.operator_faults(entries=False) | problem.data_faults()
     found |= out_of_range("`A`", gain)
     found |= out_of_range("x, which is about `b` over `A`,", ratio(norm(problem.b), gain))
-    found["`tol` is negative or NaN. Pass a small positive number."] = ~(stopping.tol >= 0)
-    found["`max_iter` is negative. Pass a count of iterations."] = stopping.max_iter < 0
-    found |= ({} if start is None else not_finite("init", start)) | method.faults(problem)
+    found["`tol` is negative or NaN. Pass a small positive number."] = ~(task.tol >= 0)
+    found["`max_iter` is negative. Pass a count of iterations."] = task.max_iter < 0
+    found |= not_finite("init", task.start) | task.method.faults(problem)
     return found if problem.regularizer.has_value else found | equilibrium.faults(problem)
 
 
-def pull_at_zero(problem: Problem) -> tuple[Array, Array, Array]:
-    """Return the y that goes with x = 0, A*y, and how much larger than y that is."""
+def dual_at_zero(problem: Problem) -> tuple[Array, Array]:
+    """Return the y that goes with x = 0, and A*y."""
     y = jnp.nan_to_num(problem.fidelity.slope(problem.b))
-    z = problem.A.adjoint(y)
-    return y, z, gain_of(y, z)
+    return y, problem.A.adjoint(y)
 
 
-def gain_of(y: Array, z: Array) -> Array:
-    """How much larger z = A*y is than y."""
+def _gain(y: Array, z: Array) -> Array:
     return jnp.max(jnp.abs(z)) * ratio(1, jnp.max(jnp.abs(y)))
 
 
-def begin(
-    problem: Problem,
-    method: Method,
-    stopping: Stopping,
-    start: Start | None,
-    has_free: bool,
-    gain: Array | None = None,
-) -> Run:
-    """Start the method. An earlier answer is verified first, or x = 0 if that looks optimal.
-
-    Whoever has the `gain` of A already, and a point of their own to verify, saves a product.
-    """
-    b, W, count = problem.b, problem.transform, jnp.zeros((), jnp.int32)
-    calls = count + problem.scaling.calls + problem.probe_calls() + 1
-    calls += base.costs(method, problem, start is not None).init
-    calls += 0 if problem.regularizer.has_value else 4
-    if start is not None and problem.basis is not None:
-        start = replace(start, x=problem.basis.apply(start.x))
-    offset, rest = None, problem
-    if has_free and stopping.rule == "gap":
-        offset, fitting = free.fit_offset(problem)
-        rest, calls = replace(problem, b=b - problem.A.apply(offset)), calls + fitting + 1
-        start = None if start is None else replace(start, x=start.x - offset)
-
-    y, z, own = pull_at_zero(rest)
-    gain = own if gain is None else gain
-    invalid = jnp.any(jnp.array(list(faults(problem, method, stopping, start, gain).values())))
+def new_run(task: Task, state: Any, offset: Array | None, b: Array, y: Array, z: Array) -> Run:
+    """The run at x = 0, where `offset` leaves `b` to be fitted. z = A*y tells the size of A."""
+    problem, count = task.problem, jnp.zeros((), jnp.int32)
+    h, W = problem.regularizer, problem.transform
+    invalid = jnp.any(jnp.array(list(faults(task, y, z).values())))
     x, v = problem.zero(), None if W is None else problem.zero(W.out_shape)
-    bounded = problem.box is not None
-    x = problem.admit(x) if bounded else x
-    best, size = Start(x, y, v), norm(rest.b)
-    plausible = (gain == 0) | (size <= jnp.finfo(b.dtype).eps ** 0.5 * norm(b))
-    warm = start is not None and start.y is not None and stopping.rule == "gap"
-    # Only a repair tells whether W*v can balance z. It often can if z is small.
-    pull = problem.regularizer.dual_norm(z) if W is None else jnp.max(jnp.abs(z))
-    inside = not bounded if pull is None else pull <= 1 + stopping.tol**0.5
-    if offset is not None and W is None and pull is not None:
-        inside &= pull != 0  # Least squares alone has a small gap long before x is accurate.
-    if not warm or (W is None and pull is not None):
-        plausible |= inside & problem.fidelity.allows_all()
-    # Zero may be a fixed point of a denoiser, yet not the one that the start leads to.
-    plausible &= problem.regularizer.has_value
-    if start is not None and warm:
-        known = v if start.v is None else start.v
-        best = select(plausible, best, Start(problem.admit(start.x), start.y, known))
-        plausible |= True
+    objective, reach = problem.fidelity.value(b), ratio(norm(b), _gain(y, z))
+    calls = (
+        count + problem.scaling.calls + probe_calls(problem.A) + 1 + PADDING_CALLS * (h.free > 0)
+    )
+    if h.box is not None:
+        x = problem.admit(x)
+        objective = jnp.where(jnp.any(x != 0), jnp.inf, objective)
+    if not h.has_value:
+        objective, reach, calls = jnp.inf + objective, equilibrium.typical_size(problem), calls + 4
 
-    stage = jnp.where(invalid | plausible | (stopping.max_iter == 0), VERIFY, ITERATE)
+    stage = jnp.where(invalid | (task.max_iter == 0), VERIFY, ITERATE)
     status = jnp.where(invalid, int(Status.INVALID_INPUT), RUNNING)
-    times = count, calls, iterate.next_pause(count), iterate.patience(problem, method, stopping)
-    objective, reach = problem.fidelity.value(rest.b), ratio(size, gain)
-    objective = jnp.where(jnp.any(x != 0), jnp.inf, objective) if bounded else objective
-    if not problem.regularizer.has_value:
-        objective, reach = jnp.inf + objective, equilibrium.typical_size(problem)
-    goal = FIRST_GOAL * stopping.tol
-    figures = jnp.inf, objective, goal, jnp.inf, iterate.NEAR_FLOOR, reach
-    signal = x if problem.basis is None else problem.zero(problem.basis.in_shape)
-    c = None if problem.level is None else problem.zero(())
+    figures = jnp.inf, objective, FIRST_GOAL * task.tol, jnp.inf, iterate.NEAR_FLOOR, reach
+    counts = stage, status, count, calls, iterate.next_pause(count), NEVER
+    signal = jax.eval_shape(problem.signal, x)
+    c = problem.zero(()) if problem.samples and problem.samples.has_intercept else None
     return Run(
-        method.init(rest, start),
-        best,
-        jnp.stack(figures, dtype=size.dtype),
-        jnp.stack([stage, status, *times], dtype=jnp.int32),
-        remainder=None if offset is None else rest.b,
+        state,
+        Start(x, y, v),
+        jnp.stack(figures, dtype=reach.dtype),
+        jnp.stack(counts, dtype=jnp.int32),
+        remainder=None if offset is None else b,
         offset=offset,
         last_y=y,
         ray=y,
-        findings=Findings(
-            signal.real if problem.real else signal, y, v, jnp.zeros(3, size.dtype), c
-        ),
-        history=history.blank(size.dtype) if stopping.history else None,
+        answer=Start(jnp.zeros(signal.shape, signal.dtype), y, v, intercept=c),
+        certified=jnp.zeros(3, reach.dtype),
+        history=history.blank(reach.dtype) if task.history else None,
     )
+
+
+def begin(plan: Plan, has_free: bool, task: Task, earlier: Run | None = None) -> Run:
+    """Start the method, from an `earlier` stage's best point if there is one.
+
+    A warm start with a y is verified first, and so is x = 0 if that looks optimal.
+    """
+    if earlier is not None:
+        # A NaN would be taken for the user's, and a y that proves nothing may be huge.
+        x, y = (jnp.where(jnp.isfinite(a), a, 0) for a in (earlier.best.x, earlier.best.y))
+        task = replace(task, start=Start(x, jnp.where(earlier.certified[1] < 1, y, 0)))
+    problem, start, offset = task.problem, task.start, None
+    h, rest, calls = (
+        problem.regularizer,
+        problem,
+        task.method.costs(problem, start is not None).init,
+    )
+    if has_free and task.rule == "gap":
+        offset, fitting = free.fit_offset(problem)
+        rest, calls = replace(problem, b=problem.b - problem.A.apply(offset)), calls + fitting + 1
+        start = None if start is None else replace(start, x=start.x - offset)
+    y, z = dual_at_zero(rest)
+    run = new_run(task, task.method.init(rest, start), offset, rest.b, y, z)
+
+    warm = start is not None and start.y is not None and task.rule == "gap"
+    plausible = (_gain(y, z) == 0) | (
+        norm(rest.b) <= jnp.finfo(z.dtype).eps ** 0.5 * norm(problem.b)
+    )
+    # Beside a transform, only a repair tells whether W*v can balance z. It often can if z is small.
+    pull = jnp.max(jnp.abs(z)) if problem.analyses else h.dual_norm(z)
+    inside = h.box is None if pull is None else pull <= 1 + task.tol**0.5
+    has_norm = not problem.analyses and pull is not None
+    if offset is not None and has_norm:
+        inside &= pull != 0  # Least squares alone has a small gap long before x is accurate.
+    if has_norm or not warm:
+        plausible |= inside & allows_all(problem.fidelity)
+    # Zero may be a fixed point of a denoiser, yet not the one that the start leads to.
+    plausible &= h.has_value
+    if start is not None and warm:
+        given = Start(problem.admit(start.x), start.y, run.best.v if start.v is None else start.v)
+        run = replace(run, best=select(plausible, run.best, given))
+
+    run = run.update(
+        stage=jnp.where(plausible | warm, VERIFY, run.stage),
+        calls=run.calls + calls,
+        newton_at=NEVER if plan.after is None else plan.after.patience,
+    )
+    return run if earlier is None else _continued(earlier, run)
+
+
+def _continued(earlier: Run, run: Run) -> Run:
+    """Carry the counts and the history over. A member that has ended keeps its answer."""
+    steps, calls = earlier.iterations, earlier.calls + run.calls
+    going = run.update(iterations=steps, calls=calls, pause_at=iterate.next_pause(steps))
+    going = replace(going, state=None, history=earlier.history)
+    ended = earlier.update(stage=DONE, penalties=None)
+    return replace(select(earlier.status == RUNNING, going, ended), state=run.state)

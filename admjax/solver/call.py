@@ -12,13 +12,14 @@ from admjax._pytree import is_concrete, replace
 from admjax._warnings import warn
 from admjax.methods.admm import ADMM
 from admjax.methods.base import Method
-from admjax.problem.model import Problem, check_kind
+from admjax.problem.model import Problem, Start, check_kind
 from admjax.problem.regularizers.denoiser import Denoiser
-from admjax.solver import apart, driver
-from admjax.solver.apart import Job, Weights
-from admjax.solver.batch import batch_shape
+from admjax.problem.regularizers.l1 import L1
+from admjax.problem.samples import Samples
+from admjax.solver import driver, transformations
+from admjax.solver.batch import Batch, Own, Task
+from admjax.solver.plan import device_of, make_plan
 from admjax.solver.progress import new_bar
-from admjax.solver.run import Stopping
 from admjax.solver.solution import ConvergenceWarning, Solution, Status, advice, outcome
 from admjax.solver.start import read_start
 
@@ -48,16 +49,67 @@ def call(
 
     `weights` replace those of an `L1`, and may differ between the members of a batch.
     """
-    stopping = _read_stopping(problem, tol, max_iter, stop, progress, history)
+    tol, max_iter = _read_limits(problem, tol, max_iter, stop)
     method, intercept = _read_method(problem, method), read_intercept(intercept)
     if not problem.regularizer.has_value:
         problem = _as_equilibrium(problem, method, stop)
-    own = Weights(read_sample_weight(problem, sample_weight), weights)
-    start = read_start(problem, init, own.whole_batch(problem))
-    job = Job(problem, method, stopping, start, own, intercept, path)
-    solution = apart.solve(job)
-    _report(solution, job)
+    sample_weight = read_sample_weight(problem, sample_weight)
+    bar = new_bar() if progress else None
+    task = Task(problem, method, None, tol, max_iter, bar, stop, bool(history))
+    batch = read_batch(task, init, sample_weight, intercept, weights, path)
+    solution = transformations.solve(batch)
+    _report(solution, batch)
     return solution
+
+
+def read_batch(
+    task: Task,
+    init: Any,
+    sample_weight: Any = None,
+    intercept: bool = False,
+    weights: Any = None,
+    path: bool = False,
+) -> Batch:
+    """Mark the arrays that may have the axes of a batch, and add the warm start."""
+    problem, out = task.problem, len(task.problem.A.out_shape)
+    shape, W = batch_shape(problem, sample_weight), problem.transform
+    if weights is not None:
+        own = Own(weights, len(problem.A.in_shape if W is None else W.out_shape))
+        shape = np.broadcast_shapes(shape, own.lead)
+        problem = _change_each(L1, lambda l1: replace(l1, weights=own), problem)
+    if sample_weight is not None or intercept:
+        own_weights = None if sample_weight is None else Own(sample_weight, out)
+        problem = replace(problem, samples=Samples(own_weights, intercept))
+    if (start := read_start(task.problem, init, shape)) is not None:
+        ranks = len((problem.basis or problem.A).in_shape), out, W and len(W.out_shape), 0, 0
+        pairs = zip(vars(start).values(), ranks, strict=True)
+        start = Start(*(None if a is None else Own(a, rank) for a, rank in pairs))  # type: ignore[arg-type]
+    fidelity = jax.tree.map(lambda a: Own(a, 0) if np.ndim(a) else a, problem.fidelity)
+    problem = replace(problem, b=Own(problem.b, out), fidelity=fidelity)
+    return Batch.of(replace(task, problem=problem, start=start), shape, 0 if path else None)
+
+
+def batch_shape(problem: Problem, sample_weight: Any = None) -> tuple[int, ...]:
+    """The leading axes of b, broadcast against the fidelity's parameters and any sample weights."""
+    out, parameters = len(problem.A.out_shape), jax.tree.leaves_with_path(problem.fidelity)
+    of_b, of_weights = problem.b.shape[:-out], np.shape(sample_weight)[:-out]
+    try:
+        return np.broadcast_shapes(of_b, of_weights, *(np.shape(a) for _, a in parameters))
+    except ValueError:
+        named = ((jax.tree_util.keystr(key)[1:], a) for key, a in parameters if np.ndim(a))
+        raise ValueError(
+            f"{' and '.join(f'`{name}` has shape {a.shape}' for name, a in named)}, but b is a "
+            f"batch of shape {of_b}. Pass one value, or one for each member of the batch."
+        ) from None
+
+
+def _change_each(kind: type, change: Any, tree: Any) -> Any:
+    """Change every node of this kind."""
+
+    def is_one(node: Any) -> bool:
+        return isinstance(node, kind)
+
+    return jax.tree.map(lambda node: change(node) if is_one(node) else node, tree, is_leaf=is_one)
 
 
 def read_intercept(intercept: Any) -> bool:
@@ -74,6 +126,11 @@ def read_sample_weight(problem: Problem, weights: Any) -> Any:
     """Check their shape, and give them a value for each measurement, in the problem's precision."""
     if weights is None:
         return None
+    if not ((F := problem.fidelity).isotropic or F.separable):
+        raise TypeError(
+            f"`sample_weight` needs a fidelity that is a sum over entries, and {type(F).__name__} "
+            "does not say that it is. If so, set `separable = True` on its class."
+        )
     weights, out = as_real("sample_weight", weights), problem.A.out_shape
     lead, given = weights.shape[: -len(out)], weights.shape[-len(out) :]
     try:
@@ -112,26 +169,17 @@ def _as_equilibrium(problem: Problem, method: Method, stop: str) -> Problem:
     if stop != "gap":
         raise ValueError("With a Denoiser, a solve stops on its fixed point. Leave `stop` out.")
 
-    def is_denoiser(node: Any) -> bool:
-        return isinstance(node, Denoiser)
-
     dtype = problem.b.dtype
     x = np.zeros(problem.A.in_shape, jnp.finfo(dtype).dtype if problem.real else dtype)
-    regularizer = jax.tree.map(
-        lambda a: a.with_closure(x) if is_denoiser(a) else a,
-        problem.regularizer,
-        is_leaf=is_denoiser,
-    )
+    regularizer = _change_each(Denoiser, lambda f: f.with_closure(x), problem.regularizer)
     return replace(problem, regularizer=regularizer, rho=method.rho)
 
 
-def _read_stopping(
-    problem: Problem, tol: Any, max_iter: Any, stop: str, progress: bool, history: bool
-) -> Stopping:
+def _read_limits(problem: Problem, tol: Any, max_iter: Any, stop: str) -> tuple[Any, Any]:
     """Check the options that end a solve."""
     if stop not in RULES:
         raise ValueError(f"`stop` is {stop!r}. Choose one of {', '.join(map(repr, RULES))}.")
-    if stop == "residual" and problem.transform is not None:
+    if stop == "residual" and problem.analyses:
         raise ValueError('stop="residual" is not defined for a norm of W @ x. Use stop="gap".')
     real = jnp.finfo(problem.b.dtype)
     tol = as_real("tol", DEFAULT_TOL[real.bits] if tol is None else tol)
@@ -142,31 +190,31 @@ def _read_stopping(
         raise ValueError("`max_iter` is NaN. Pass a count of iterations.")
     xp = np if is_concrete(count) else jnp
     count = xp.where(count >= 0, xp.minimum(xp.asarray(count, float), MOST_ITERATIONS), -1)
-    bar = new_bar() if progress else None
-    limits = cast(tol, real.dtype), cast(count, np.int32)
-    return Stopping(*limits, stop, bool(progress), bar, bool(history))
+    return cast(tol, real.dtype), cast(count, np.int32)
 
 
-def _report(solution: Solution, job: Job) -> None:
+def _report(solution: Solution, batch: Batch) -> None:
     """If Python can read the status, raise for invalid input and warn of any other failure."""
     if not is_concrete(solution.status) or not (status := np.asarray(solution.status)).any():
         return
     if (invalid := status == Status.INVALID_INPUT).any():
-        _raise_fault(invalid, job)
+        _raise_fault(invalid, batch)
     gap = ""
     if status.ndim == 0 and is_concrete(solution.gap):
-        has_gap = job.problem.regularizer.has_value
+        has_gap = batch.task.problem.regularizer.has_value
         name, error = ("gap", solution.gap) if has_gap else ("residual", solution.infeasibility)
         gap = f" after {solution.iterations} iterations, with {name} {error:.1e}"
     message = f"The solve did not converge: {outcome(solution)}{gap}. {advice(solution)}"
     warn(message, ConvergenceWarning)
 
 
-def _raise_fault(invalid: np.ndarray, job: Job) -> None:
+def _raise_fault(invalid: np.ndarray, batch: Batch) -> None:
     """Look into the first member that is invalid."""
-    first, job = np.argwhere(invalid)[0].tolist(), jax.lax.stop_gradient(job)
-    problem, start = job.member(first).posed()
+    first, member = np.argwhere(invalid)[0].tolist(), jax.lax.stop_gradient(batch)
+    for index in first:
+        member = member.take(index)
+    plan = make_plan(member, device_of(member))
     some = "" if invalid.all() else f" The first member of the batch at fault is {first}."
-    for message, present in driver.complaints(problem, job.method, job.stopping, start).items():
+    for message, present in driver.complaints(plan, member).items():
         if present:
             raise ValueError(message + some)

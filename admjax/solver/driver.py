@@ -1,4 +1,4 @@
-"""Take a problem or a batch through the stages: prepare, iterate, verify, finish and diagnose.
+"""Take a batch through the stages of its plan.
 
 In a plain call Python chooses the next stage, and one that is not needed is never compiled. Under
 `jit` and `vmap` the same code chooses with `lax.while_loop`.
@@ -8,142 +8,198 @@ import functools
 from collections import OrderedDict
 from typing import Any
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from admjax._control import stage, when, while_loop
+from admjax._control import is_plain, stage, when, while_loop
 from admjax._pytree import is_concrete, replace
 from admjax.certificate import free
-from admjax.methods import base
+from admjax.methods.accelerated.method import Accelerated
 from admjax.methods.base import Method
+from admjax.problem.canonical import canonical, canonical_start
+from admjax.problem.fidelity import Fidelity
 from admjax.problem.model import Problem, Start
-from admjax.solver import batch, begin, iterate, progress, verify
-from admjax.solver.batch import Members, batch_shape
-from admjax.solver.run import (
-    ALONE,
-    DIAGNOSE,
-    DONE,
-    FINISH,
-    ITERATE,
-    REPAIR,
-    VERIFY,
-    Run,
-    Solved,
-    Stopping,
-)
+from admjax.problem.scaling import Scaling, find_scaling
+from admjax.solver import begin, iterate, progress, rounds, schedule, verify
+from admjax.solver.batch import Batch, Task
+from admjax.solver.plan import Plan
+from admjax.solver.run import ALONE, DIAGNOSE, DONE, ITERATE, NEWTON, REPAIR, RUNNING, VERIFY, Run
+from admjax.solver.start import filled
 
 
-def prepare(problem: Problem, method: Method) -> Problem:
-    """Do the set-up that the members share. It needs no more of b than its dtype."""
-    problem = problem.prepared()
-    if type(method).prepare is Method.prepare:
-        return problem
-    shared = replace(problem, b=np.zeros(problem.A.out_shape, problem.b.dtype), level=None)
-    staged = getattr(method, "staged", False)
-    shared = method.prepare(shared) if staged else _prepare(shared, method)
-    return batch.own(problem).problem(shared)
+def solve(plan: Plan, batch: Batch) -> Run:
+    """Return the finished run of every member, in the batch's shape."""
+    flat, group = batch.flat(), functools.partial(_solve_group, plan)
+    if not batch.axes()[0]:
+        run = group(flat)
+    else:
+        run = schedule.in_turn(group, flat) if plan.in_turn else flat.map_rows(group)
+    run = batch.unflatten(run)
+    progress.close(batch.task.bar, run)
+    return run
 
 
-def solve_members(
-    problem: Problem, method: Method, stopping: Stopping, start: Start | None
-) -> Solved:
-    """Solve a prepared problem, or every member of its batch."""
-    task, shape = (problem, method, stopping), batch_shape(problem)
-    run = _begin(*task, start, has_free := free.may_be_free(problem))
+def _solve_group(plan: Plan, batch: Batch) -> Run:
+    """Solve the members of a flat batch, which share their work on A."""
+    batch = in_canonical_form(plan, batch)
+    has_free = free.may_be_free(batch.task.problem)
+    if plan.before is None:
+        batch = prepared(plan, batch)
+        return (_iterate if plan.path == 1 else _iterate_along_path)(plan, has_free, batch)
+    run = _before_iteration(plan, has_free, batch)
+    unsolved = (run.on_host().status == RUNNING).any()
+    return when(unsolved, lambda run: _iterate(plan, has_free, prepared(plan, batch), run), run)
+
+
+def in_canonical_form(plan: Plan, batch: Batch) -> Batch:
+    """Fold in any sample weights and intercept, and take a warm start to the new variables."""
+    problem = batch.task.problem
+    moved = batch.task.start is not None and problem.basis is not None
+    ready = problem.samples is None and type(problem.fidelity).given is Fidelity.given and not moved
+    return batch if ready else _canonical(plan, batch)
+
+
+def prepared(plan: Plan, batch: Batch) -> Batch:
+    """Do the method's work on A, once for a flat batch."""
+    given, method = batch.task.problem, batch.task.method
+    problem = batch.example.problem.prepared()
+    if type(method).prepare is Accelerated.prepare:
+        problem = replace(problem, scaling=scaling_of(plan, problem))
+    elif type(method).prepare is not Method.prepare:
+        problem = _prepare(plan, _without_data(problem), method)
+    data = {"b": given.b, "fidelity": given.fidelity, "samples": given.samples}
+    return batch.replacing(**vars(problem) | data)
+
+
+def scaling_of(plan: Plan, problem: Problem) -> Scaling:
+    """Scale and factorise A. A plain call compiles the careful SVD only if the quick one fails."""
+    if problem.scaling.norm is not None:
+        return problem.scaling
+    if is_plain(problem := _without_data(problem)):
+        scaling, accurate = _scaling(plan, True, problem)
+        if accurate is None or accurate:
+            return scaling
+    return _scaling(plan, False, problem)[0]
+
+
+def _without_data(problem: Problem) -> Problem:
+    """The work on A needs no more of b than its dtype. So no `vmap` over b repeats it."""
+    return replace(problem, b=np.zeros(problem.A.out_shape, problem.b.dtype))
+
+
+def _iterate(plan: Plan, has_free: bool, batch: Batch, earlier: Run | None = None) -> Run:
+    """Iterate and verify until every member has ended, with the rarer stages as they are needed."""
+    run = _begin(plan, has_free, batch, earlier)
     plain = is_concrete(run.counts)
-    # A plain call leaves the repair of y out of its main program, unless every verdict needs it.
-    repairs = (has_free and not problem.denoises) or not plain
-    finishes = iterate.plan(*task) is not None
-    possible = {REPAIR: not repairs, ALONE: bool(shape), DIAGNOSE: True, FINISH: finishes}
+    # A plain call leaves the repair of y out of its main program, unless it is always needed.
+    repairs = (has_free and not batch.example.problem.denoises) or not plain
+    rare = {REPAIR: not repairs, ALONE: bool(batch.shape), DIAGNOSE: True, NEWTON: plan.after}
 
     def round_(run: Run) -> Run:
-        run = _advance(*task, run, repairs)
-        for rare in filter(possible.get, possible):
-            visit = functools.partial(_visit, *task, rare)
-            run = when((run.next_stages() == rare).any(), visit, run)
-        if stopping.progress:
-            _report(stopping, run)
+        run = _advance(plan, repairs, batch, run)
+        for stage_ in filter(rare.get, rare):
+            if not plain or (run.on_host().stage == stage_).any():
+                run = _visit(plan, stage_, batch, run)
         return run
 
     def unfinished(run: Run) -> Any:
-        return (run.next_stages() != DONE).any()
+        return (run.on_host().stage != DONE).any()
 
-    if 0 not in shape:
-        run = round_(run) if plain else while_loop(unfinished, round_, run)
+    if not plain and 0 not in batch.shape:
+        run = while_loop(unfinished, round_, run)
     while plain and unfinished(run):
         run = round_(run)
-    solution = run.solution(base.penalty(method, run.state))
-    solved = Solved(solution, run.best, run.offset, base.tuned_penalties(method, run.state))
-    return batch.unflatten(solved, shape)
+    return replace(run, state=None, penalties=batch.task.method.tuned_penalties(run.state))
 
 
-def _report(stopping: Stopping, run: Run) -> None:
-    """After the last round this closes the bar. Outside the loop, XLA could put that off."""
-    going, found = run.stage != DONE, run.solution(None)
-    gap = jnp.max(jnp.where(jnp.isnan(found.gap), found.infeasibility, found.gap))
-    if going.ndim:
-        progress.report(stopping.bar, jnp.sum(~going), going.size, "problem", gap, going.any())
-    else:
-        total = jnp.where(going, stopping.max_iter, run.iterations)
-        progress.report(stopping.bar, run.iterations, total, "it", gap, going)
+@stage(1)
+def _iterate_along_path(plan: Plan, has_free: bool, batch: Batch) -> Run:
+    """This is one program, since a return to Python costs as much as a short warm solve."""
+
+    def first(row: Batch) -> Start:
+        return row.map(lambda task: filled(task.problem, task.start, task.problem.A.in_shape))
+
+    def solve(start: Start, row: Batch) -> tuple[Start, Run]:
+        run = _iterate(plan, has_free, row.starting_at(start))
+        penalty = start.penalty if run.penalties is None else run.penalties[..., 0]
+        # An invalid member must not pass its NaN on.
+        following = replace(run.whole, penalty=penalty, intercept=start.intercept)
+        return jax.tree.map(jnp.nan_to_num, following), run
+
+    return schedule.along_path(solve, first, batch.split(plan.path))
 
 
 @stage()
-def _prepare(problem: Problem, method: Method) -> Problem:
+def _canonical(plan: Plan, batch: Batch) -> Batch:
+    def change(task: Task) -> Task:
+        problem = canonical(task.problem)
+        return replace(
+            task, problem=problem, start=task.start and canonical_start(problem, task.start)
+        )
+
+    return batch.transform(change)
+
+
+@stage(1)
+def _scaling(plan: Plan, quick: bool, problem: Problem) -> tuple[Scaling, Array | None]:
+    scaling, accurate = find_scaling(problem, plan.factorisation, quick)
+    return replace(scaling, picture=plan.picture), accurate
+
+
+@stage()
+def _prepare(plan: Plan, problem: Problem, method: Method) -> Problem:
     return method.prepare(problem)
 
 
-@stage(4)
-def _begin(problem: Problem, method: Method, stopping: Stopping, start: Any, has_free: bool) -> Run:
-    return batch.each(lambda p, s: begin.begin(p, method, stopping, s, has_free), problem, start)
+_before_iteration = stage(1)(rounds.before_iteration)
 
 
-@stage(4, spent=3)
-def _advance(problem: Problem, method: Method, stopping: Stopping, run: Run, repairs: bool) -> Run:
+@stage(1)
+def _begin(plan: Plan, has_free: bool, batch: Batch, earlier: Run | None) -> Run:
+    return batch.map(functools.partial(begin.begin, plan, has_free), earlier)
+
+
+@stage(1, spent=3)
+def _advance(plan: Plan, repairs: bool, batch: Batch, run: Run) -> Run:
     """Iterate, then verify. They are one program, so that their products share compiled code."""
-    task = problem, method, stopping
-    if not batch_shape(problem):
-        return verify.verify(*task, iterate.iterate(*task, run, stopping.progress), repairs)
 
-    def check(member: Members, run: Run) -> Run:
-        return verify.verify(member.problem(problem), method, stopping, run, repairs)
+    def can_step(task: Task, run: Run) -> Array:
+        room = run.iterations + plan.block <= task.max_iter if batch.shape else True
+        return (run.stage == ITERATE) & room
 
-    def due(runs: Run) -> Array:
-        return (runs.stage == VERIFY) | (runs.stage == REPAIR) & repairs
+    def can_verify(task: Task, run: Run) -> Array:
+        return (run.stage == VERIFY) | (run.stage == REPAIR) & repairs
 
-    def work(some: Members, runs: Run) -> Run:
-        chunk, tail = batch.chunking(problem, len(some.b))
-        runs = batch.iterate_together(*task, some, runs) if chunk > tail else runs
-        runs = runs.update(stage=jnp.where(runs.stage == ITERATE, ALONE, runs.stage))
-        return batch.in_turn(check, due, chunk, some, runs)
+    def work(share: Batch, run: Run) -> Run:
+        if plan.chunk > plan.tail or not batch.shape:
+            block = functools.partial(iterate.advance, plan.block, bool(batch.shape))
+            run = schedule.in_chunks(block, can_step, share, run, plan.chunk, plan.tail)
+        if batch.shape:
+            run = run.update(stage=jnp.where(run.stage == ITERATE, ALONE, run.stage))
+        check = functools.partial(verify.verify, plan, repairs)
+        return schedule.in_chunks(check, can_verify, share, run, plan.chunk)
 
-    return batch.by_device(work, problem, run)
+    return schedule.by_device(work, batch, run, plan.shares)
 
 
-@stage(3)
-def _visit(problem: Problem, method: Method, stopping: Stopping, rare: int, run: Run) -> Run:
+@stage(1)
+def _visit(plan: Plan, rare: int, batch: Batch, run: Run) -> Run:
     """Take each member that needs it through one of the rarer stages."""
-
-    def work(member: Members, run: Run) -> Run:
-        own = member.problem(problem), method, stopping
-        if rare == ALONE:
-            return iterate.iterate(*own, run.update(stage=ITERATE), False)
-        if rare == REPAIR:
-            return verify.verify(*own, run, repairs=True)
-        if rare == FINISH:
-            return iterate.finish(*own, run)
-        return verify.diagnose(own[0], stopping, run)
-
-    if not batch_shape(problem):
-        return work(batch.own(problem), run)
-    in_turn = functools.partial(batch.in_turn, work, lambda runs: runs.stage == rare, 1)
-    return batch.by_device(in_turn, problem, run)
+    works: dict[int, Any] = {
+        ALONE: functools.partial(iterate.advance, plan.block, False),
+        REPAIR: functools.partial(verify.verify, plan, True),
+        NEWTON: functools.partial(rounds.after_iteration, plan),
+        DIAGNOSE: verify.diagnose,
+    }
+    work = functools.partial(schedule.in_chunks, works[rare], lambda _, run: run.stage == rare)
+    return schedule.by_device(work, batch, run, plan.shares)
 
 
 @stage()
-def complaints(problem: Problem, method: Method, stopping: Stopping, start: Start | None) -> Any:
+def complaints(plan: Plan, batch: Batch) -> Any:
     """Return each complaint about the input of one problem, in order, with whether it applies."""
-    problem = prepare(problem, method)
-    found = begin.faults(problem, method, stopping, start, begin.pull_at_zero(problem)[2])
-    return OrderedDict(problem.operator_faults() | found)
+    task = prepared(plan, in_canonical_form(plan, batch)).task
+    found = begin.faults(task, *begin.dual_at_zero(task.problem))
+    return OrderedDict(task.problem.operator_faults() | found)

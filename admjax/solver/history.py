@@ -6,7 +6,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from admjax._pytree import pytree, select
+from admjax._pytree import pytree
 
 # Enough for a smooth plot, and short enough to cost a block of steps nothing.
 LENGTH = 128
@@ -53,17 +53,3 @@ def record(log: History | None, iterations: Array, figures: Array) -> History | 
         return jnp.where(places == jnp.minimum(place, LENGTH - 1), entry, column)
 
     return jax.tree.map(add, log, History(iterations, *figures))
-
-
-def continued(first: History, second: History) -> History:
-    """The record of one solve, and of another that began where it ended."""
-    if first.iterations.ndim > 1:
-        return jax.vmap(continued)(first, second)
-    began = jnp.max(first.iterations)
-
-    def add(log: History, entry: History) -> tuple[Any, None]:
-        figures = jnp.stack([entry.objective, entry.gap, entry.infeasibility])
-        longer = record(log, began + entry.iterations, figures)
-        return select(entry.iterations >= 0, longer, log), None
-
-    return jax.lax.scan(add, first, second)[0]

@@ -7,9 +7,10 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax import Array
 
 from admjax._bar import open_bar
+from admjax._control import across_members
+from admjax.solver.run import Run
 
 _names = itertools.count()
 _open: dict[int, Any] = {}
@@ -17,48 +18,36 @@ _open: dict[int, Any] = {}
 
 def new_bar() -> Any:
     """Name a bar. The name is data, so solves that share compiled code still have one each."""
-    return np.array([next(_names) % 2**31, 0, 1], np.int32)
+    return np.array(next(_names) % 2**31, np.int32)
 
 
-def parts(bar: Any, count: int) -> Any:
-    """The same bar, for each of `count` solves that fill it in turn."""
-    if bar is None:
-        return None
-    return jnp.stack(jnp.broadcast_arrays(bar[0], jnp.arange(count), count), 1, dtype=np.int32)
-
-
-def report(bar: Any, done: Any, total: Any, unit: str, error: Array, more: Any = True) -> None:
-    """Show how much is done, and the error so far. Without `more` to come, close the bar.
+def report(bar: Any, done: Any, total: Any, unit: str, run: Run, more: bool = True) -> None:
+    """Show how much is done, if there is a bar. Without `more` to come, close it.
 
     Under `vmap` there is one report, with the largest of each figure.
     """
-    figures = (_largest(jnp.asarray(value)) for value in (bar, done, total, error, more))
+    if bar is None:
+        return
+    error = run.error if more else jnp.fmax(run.certified[..., 1], run.certified[..., 2])
+    values = bar, done, total, jnp.max(error, initial=0)
+    figures = (across_members(jnp.max, jnp.asarray(value)) for value in values)
     # JAX can order callbacks only in a program for one device.
     ordered = jax.device_count() == 1
-    jax.debug.callback(functools.partial(_show, unit), *figures, ordered=ordered)
+    jax.debug.callback(functools.partial(_show, unit, more), *figures, ordered=ordered)
 
 
-def _show(unit: str, label: Any, done: Any, total: Any, error: Any, more: Any) -> None:
-    name, number, count = np.asarray(label).tolist()
-    if count > 1:
-        done, total = (not more, 1) if unit == "it" else (int(done), int(total))
-        unit, more = "problem", more or number + 1 < count
-        done, total = number * total + done, count * total
-    if (bar := _open.get(name)) is None:
+def close(bar: Any, run: Run) -> None:
+    """Fill the bar of a finished run, and close it."""
+    if bar is not None:
+        done, unit = (run.stage.size, "problem") if run.stage.ndim else (run.iterations, "it")
+        report(bar, done, done, unit, run, more=False)
+
+
+def _show(unit: str, more: bool, name: Any, done: Any, total: Any, error: Any) -> None:
+    if (bar := _open.get(name := int(name))) is None:
         bar = _open[name] = open_bar(total=int(total), unit=unit)
     bar.total = int(total)
     bar.set_postfix_str(f"gap {float(error):.1e}", refresh=False)
     bar.update(int(done) - bar.n)
     if not more:
         _open.pop(name, bar).close()
-
-
-# The callback stays outside this function, since JAX 0.7 would drop it as having no effect.
-@jax.custom_batching.custom_vmap
-def _largest(value: Array) -> Array:
-    return value
-
-
-@_largest.def_vmap
-def _(size: int, batched: list[bool], value: Array) -> tuple[Array, bool]:
-    return _largest(jnp.max(value, 0) if batched[0] else value), False

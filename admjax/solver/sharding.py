@@ -11,7 +11,7 @@ import jax
 from jax.sharding import NamedSharding, PartitionSpec
 
 from admjax._pytree import is_concrete
-from admjax.problem.model import Problem
+from admjax.solver.batch import Batch, owned
 
 
 def is_spread(tree: Any) -> bool:
@@ -25,13 +25,12 @@ def is_spread(tree: Any) -> bool:
     return any(spread(leaf) for leaf in jax.tree.leaves(tree) if isinstance(leaf, jax.Array))
 
 
-def automatically(function: Callable[..., Any], problem: Problem, *others: Any, axis: int) -> Any:
-    """Call `function`. In each result, b's batch axes end at `axis`, and keep their sharding."""
-    meshes = (jax.typeof(leaf).sharding.mesh for leaf in jax.tree.leaves((problem, others)))
-    mesh = next((mesh for mesh in meshes if mesh.explicit_axes), None)
-    if mesh is None:
-        return function(problem, *others)
-    batch = jax.typeof(problem.b).sharding.spec[: problem.b.ndim - len(problem.A.out_shape)]
-    sharding = NamedSharding(mesh, PartitionSpec(*[None] * (axis - len(batch)), *batch))
+def automatically(function: Callable[[Batch], Any], batch: Batch, axis: int = 0) -> Any:
+    """Call `function`. In each result, the batch's axes begin at `axis`, and are sharded as b's."""
+    meshes = (jax.typeof(leaf).sharding.mesh for leaf in jax.tree.leaves(batch))
+    if (mesh := next((mesh for mesh in meshes if mesh.explicit_axes), None)) is None:
+        return function(batch)
+    of_b = (jax.typeof(b.array).sharding.spec[: len(b.lead)] for b in owned(batch.task.problem.b))
+    sharding = NamedSharding(mesh, PartitionSpec(*[None] * axis, *next(of_b, ())))
     with jax.sharding.use_abstract_mesh(mesh):
-        return jax.sharding.auto_axes(function, out_sharding=sharding)(problem, *others)
+        return jax.sharding.auto_axes(function, out_sharding=sharding)(batch)

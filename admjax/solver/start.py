@@ -2,10 +2,9 @@
 
 from typing import Any
 
-import jax
 import jax.numpy as jnp
 
-from admjax._inputs import as_numbers
+from admjax._inputs import Shape, as_numbers
 from admjax._precision import cast
 from admjax._pytree import replace
 from admjax.problem.model import Problem, Start
@@ -43,21 +42,18 @@ def read_start(problem: Problem, init: Any, batch: tuple[int, ...]) -> Start | N
     return Start(x, y, v, penalty, fitted(as_numbers("init", init.intercept), ()))
 
 
-def filled(problem: Problem, start: Start | None, batch: tuple[int, ...]) -> Start:
-    """The start of each member, with zeros for what is not known, as a loop can carry it."""
-    A, W, dtype = problem.A, problem.transform, problem.b.dtype
-    shapes: Any = (problem.basis or A).in_shape, A.out_shape, W and W.out_shape, (), ()
-    parts: Any = (None if shape is None else jnp.zeros(batch + shape, dtype) for shape in shapes)
+def filled(problem: Problem, start: Start | None, shape: Shape, batch: Shape = ()) -> Start:
+    """A start for an x of this shape, with zeros for what is not known, as a loop can carry it."""
+    W, dtype = problem.transform, problem.b.dtype
+    shapes: Any = shape, problem.A.out_shape, W and W.out_shape, (), ()
+    parts: Any = (None if own is None else jnp.zeros(batch + own, dtype) for own in shapes)
     zeros = Start(*parts)
-    return _updated(replace(zeros, penalty=jnp.zeros(batch, jnp.finfo(dtype).dtype)), start)
+    return updated(replace(zeros, penalty=jnp.zeros(batch, jnp.finfo(dtype).dtype)), start)
 
 
-def following(start: Start, solution: Solution) -> Start:
-    """The next start in such a loop. An invalid member must not pass its NaN on."""
-    return jax.tree.map(jnp.nan_to_num, _updated(start, solution))
+def updated(start: Start, news: Start | Solution | None) -> Start:
+    """Take what `news` knows, in the shapes and dtypes of `start`."""
 
-
-def _updated(start: Start, news: Start | Solution | None) -> Start:
     def take(old: Any, new: Any) -> Any:
         return old if new is None else jnp.broadcast_to(new.astype(old.dtype), old.shape)
 

@@ -11,15 +11,16 @@ from jax import Array
 from admjax._control import uniform
 from admjax._precision import in_precision, promoting
 from admjax._pytree import replace
-from admjax.methods.base import BLOCK, Method, move, signal
+from admjax.methods.base import Method, move
 from admjax.operators.differentiable import by_adjoints
 from admjax.problem.fidelity import Fidelity
-from admjax.problem.model import Problem, Start
+from admjax.problem.model import Problem
 from admjax.problem.regularizer import Regularizer
 from admjax.solver import driver
-from admjax.solver.batch import batch_shape, each
+from admjax.solver.batch import Batch, Task
+from admjax.solver.call import read_batch
+from admjax.solver.plan import Plan, device_of, make_plan
 from admjax.solver.sharding import automatically
-from admjax.solver.start import read_start
 
 
 @promoting
@@ -39,7 +40,7 @@ def unroll(
     The result has shape `(num_steps, *batch, *A.in_shape)`, and is differentiable in the data, a
     `Denoiser` and the method's parameters. Each of the last may be one value or one a step, and is
     not held to the range in which the method converges. Nothing is certified, so there is no
-    Newton finish, and no gap to steer the penalty of a transform.
+    Newton step, and no gap to steer the penalty of a transform.
 
     `init` is a first x, or a `Solution`. With `checkpoint`, the reverse pass keeps one state in
     eight, or one a step with a `Denoiser`, and recomputes the rest.
@@ -59,43 +60,42 @@ def unroll(
                 f"method{jax.tree_util.keystr(path)} has shape {jnp.shape(leaf)}. "
                 f"Pass one value, or one for each of the {num_steps} steps."
             )
-    start = read_start(problem, init, batch_shape(problem))
-    return _unroll(problem, method, start, num_steps, bool(checkpoint))
+    batch = read_batch(Task(problem, method, None), init)
+    return _unroll(make_plan(batch, device_of(batch)), num_steps, bool(checkpoint), batch)
 
 
-@functools.partial(jax.jit, static_argnums=(3, 4))
-def _unroll(
-    problem: Problem, method: Method, start: Start | None, num_steps: int, checkpoint: bool
-) -> Array:
-    scan = functools.partial(_scan, num_steps=num_steps, checkpoint=checkpoint)
-    return automatically(scan, problem, method, start, axis=1 + len(batch_shape(problem)))
+@functools.partial(jax.jit, static_argnums=(0, 1, 2))
+def _unroll(plan: Plan, num_steps: int, checkpoint: bool, batch: Batch) -> Array:
+    return automatically(functools.partial(_scan, plan, num_steps, checkpoint), batch, axis=1)
 
 
-def _scan(
-    problem: Problem, method: Method, start: Start | None, num_steps: int, checkpoint: bool
-) -> Array:
+def _scan(plan: Plan, num_steps: int, checkpoint: bool, batch: Batch) -> Array:
+    problem, method = batch.task.problem, batch.task.method
     methods = jax.tree.map(lambda parameter: jnp.broadcast_to(parameter, num_steps), method)
     schedule = methods, problem.regularizer.unrolled_layers(num_steps)
     first = jax.tree.map(lambda parameter: parameter[0], methods)
-    shared = driver.prepare(by_adjoints(problem), first)
-    shared = replace(shared, scaling=shared.scaling.for_unrolling())
+    flat = replace(
+        batch, task=replace(batch.task, problem=by_adjoints(problem), method=first)
+    ).flat()
+    flat = driver.prepared(plan, driver.in_canonical_form(plan, flat))
+    flat = flat.replacing(scaling=flat.task.problem.scaling.for_unrolling())
     # A denoiser's own work outweighs a state, so there every step is worth a checkpoint.
     adapts = type(method).adapt is not Method.adapt
-    size = BLOCK if adapts or (checkpoint and problem.regularizer.has_value) else 1
+    size = plan.block if adapts or (checkpoint and problem.regularizer.has_value) else 1
 
-    def iterates(one: Problem, start: Start | None) -> Array:
+    def iterates(task: Task) -> Array:
+        one, start = task.problem, task.start
+
         def step(before: Any, layer: tuple[Method, Regularizer | None]) -> tuple[Any, Any]:
             method, regularizer = layer
             now = one if regularizer is None else replace(one, regularizer=regularizer)
             after = uniform(method.step(now, before))
-            return after, (now.signal(signal(method, now, after)), move(method, before, after))
+            return after, (now.signal(method.signal(now, after)), move(method, before, after))
 
         def block(state: Any, layers: Any) -> tuple[Any, Array]:
             state, (xs, moves) = jax.lax.scan(step, state, layers, length=size)
             return uniform(first.adapt(one, state, moves)), xs
 
-        if start is not None and one.basis is not None:
-            start = replace(start, x=one.basis.apply(start.x))
         state = uniform(first.init(one) if start is None else first.init(one, start))
         save = functools.partial(jax.checkpoint, prevent_cse=False) if checkpoint else lambda f: f
         if size == 1 or num_steps <= size:
@@ -112,5 +112,4 @@ def _scan(
         rest = jax.tree.map(lambda a: a[-left:], schedule)
         return jnp.concatenate([xs, jax.lax.scan(step, state, rest, length=left)[1][0]])
 
-    xs, batch = each(iterates, shared, start, axis=1), batch_shape(problem)
-    return xs.reshape(num_steps, *batch, *xs.shape[1 + bool(batch) :])
+    return jnp.moveaxis(batch.unflatten(flat.map(iterates)), len(batch.shape), 0)

@@ -1,4 +1,4 @@
-"""The verdict. Only `verify` sets `CONVERGED` and `gap`, and only `diagnose` sets `INFEASIBLE`."""
+"""Set the status. Only `verify` gives `CONVERGED` and `gap`, and only `diagnose` `INFEASIBLE`."""
 
 from typing import Any
 
@@ -13,134 +13,126 @@ from admjax.certificate.gap import Certificate, certify
 from admjax.certificate.infeasibility import proves_infeasible
 from admjax.certificate.repair import is_needed, negligible_length, repair
 from admjax.certificate.residuals import measure
-from admjax.methods.base import Method
-from admjax.problem.model import Problem
+from admjax.problem.model import Start
 from admjax.solver import history, iterate
-from admjax.solver.run import (
-    COUNTS,
-    DIAGNOSE,
-    DONE,
-    FIGURES,
-    REPAIR,
-    RUNNING,
-    Findings,
-    Run,
-    Stopping,
-)
+from admjax.solver.batch import Task
+from admjax.solver.plan import Plan
+from admjax.solver.run import COUNTS, DIAGNOSE, DONE, FIGURES, ITERATE, NEWTON, REPAIR, RUNNING, Run
 from admjax.solver.solution import Status
 
 # An error above the floor may be a slow tail. Each pause with no progress widens the floor by this.
 LEEWAY_GROWTH = 4
-# After a refusal the estimate must fall as far as the verdict missed, by a factor in this range.
+# After a refusal, the estimate must fall as far as the gap missed, by a factor in this range.
 LOWER_GOAL = 0.5, 0.9
 # A repair of y is tried if it might narrow the gap by this factor.
 SURPRISE = 10
 
 
-def verify(problem: Problem, method: Method, stopping: Stopping, run: Run, repairs: bool) -> Run:
+def verify(plan: Plan, repairs: bool, task: Task, run: Run) -> Run:
     """Certify the best point from fresh products, and say whether the run ends.
 
     y is first moved only off the free columns. If rounding then keeps the gap wide, the point comes
     back as REPAIR, for the columns that are nearly free. Without `repairs`, y is not moved at all,
     and a point that is refused for want of that comes back too.
     """
-    pair = run.best if run.offset is None else replace(run.best, x=run.best.x + run.offset)
+    problem, tol, pair, samples = task.problem, task.tol, run.whole, task.problem.samples
     at, noise = measure(problem, pair)
     calls, again = run.calls + 4, run.stage == REPAIR
     needed: Array | bool = False
-    if repairable := problem.regularizer.bounds_entries:
-        negligible = negligible_length(problem, at, stopping.tol, run.reach)
+    if repairable := problem.regularizer.dual_radius() is not None:
+        negligible = negligible_length(problem, at, tol, run.reach)
         needed = is_needed(problem, at, noise, negligible)
     if repairs and repairable:
 
         def repaired(before: tuple[Any, Any, Array]) -> tuple[Any, Any, Array]:
-            allowed = jnp.where(again, stopping.tol, jnp.inf)
-            at, noise, more = repair(problem, *before[:2], allowed, negligible)
+            at, noise, more = repair(
+                problem, *before[:2], jnp.where(again, tol, jnp.inf), negligible
+            )
             return at, noise, before[2] + more
 
         at, noise, calls = when(again | needed, repaired, (at, noise, calls))
-    c, slip = problem.intercept(pair.x) or (None, None)
+    c, slip = samples.intercept(pair.x) if samples and samples.has_intercept else (None, None)
     certificate, calls = certify(problem, at, run.reach, noise, slip), calls + (c is not None)
 
     duals = jax.tree.map(lambda dual: dual * (1 / certificate.scale), (at.y, at.v))
-    y, v = duals if stopping.rule == "gap" else (pair.y, pair.v)
-    gap = jnp.where(_unpriced(problem, method, stopping, run, certificate), 1, certificate.gap)
-    assert y is not None
-    figures = certificate._replace(gap=gap).figures(problem)
+    y, v = duals if task.rule == "gap" else (pair.y, pair.v)
+    gap = jnp.where(_unpriced(plan, tol, run, certificate), 1, certificate.gap)
+    answer = Start(problem.signal(pair.x), y if samples is None else samples.dual(y), intercept=c)
+    found = answer, certificate._replace(gap=gap).figures(problem)
     invalid = run.status == Status.INVALID_INPUT
-    findings = Findings(problem.signal(pair.x), y, None, figures, c)
-    findings = replace(jax.tree.map(lambda a: nan_where(invalid, a), findings), v=v)
-    worse = again & ~(findings.figures[1] <= run.findings.figures[1])
-    findings = select(worse, run.findings, findings)
-    run = run.update(history=history.record(run.history, run.iterations, findings.figures))
+    answer, figures = jax.tree.map(lambda a: nan_where(invalid, a), found)
+    worse = again & ~(figures[1] <= run.certified[1])
+    answer, figures = select(worse, (run.answer, run.certified), (replace(answer, v=v), figures))
+    log = history.record(run.history, run.iterations, figures)
+    run = replace(run, answer=answer, certified=figures, history=log)
 
-    judged = _judge(problem, method, stopping, run, certificate)
+    judged = _judge(plan, task, run, certificate)
     refused = judged.status != Status.CONVERGED
-    suspect = refused & (certificate.infeasibility > stopping.tol)
-    judged = judged.update(stage=jnp.where(suspect, DIAGNOSE, judged.onward()))
+    suspect = refused & (certificate.infeasibility > tol)
+    judged = judged.update(stage=jnp.where(suspect, DIAGNOSE, _onward(judged)))
     # Rounding is to blame if it is much of the gap, or if the estimate saw nothing of the gap.
-    unforeseen = (run.error < run.goal) & (gap > SURPRISE * stopping.tol)
+    unforeseen = (run.error < run.goal) & (gap > SURPRISE * tol)
     helps = (SURPRISE * certificate.rounding > gap) | unforeseen
-    helps = helps if problem.transform is None else jnp.logical_and(needed, not repairs)
+    helps = jnp.logical_and(needed, not repairs) if problem.analyses else helps
     retry = refused & ~again & helps & repairable
     kept = run.update(stage=jnp.where(invalid, DONE, REPAIR))
     scalars = {
         n: jnp.where(retry | invalid, getattr(kept, n), getattr(judged, n))
         for n in FIGURES + COUNTS
     }
-    return run.update(**scalars | {"calls": calls}, findings=findings)
+    return run.update(**scalars | {"calls": calls})
 
 
-def _unpriced(
-    problem: Problem, method: Method, stopping: Stopping, run: Run, certificate: Certificate
-) -> Array | bool:
-    """Tell whether a constraint has withstood even the finish, with no spectrum to price it.
+def _unpriced(plan: Plan, tol: Array, run: Run, certificate: Certificate) -> Array | bool:
+    """Tell whether a constraint has withstood even Newton's method, with no spectrum to price it.
 
     A is then so ill-conditioned that y is still far too small to say what meeting it would cost.
     """
-    plan = iterate.plan(problem, method, stopping)
-    if plan is None or plan.copies:
+    if plan.after is None or plan.after.copies:
         return False
-    far = (certificate.infeasibility > stopping.tol) & (certificate.gap > iterate.INFORMATIVE)
-    return far & (run.finish_at > plan.patience)
+    far = (certificate.infeasibility > tol) & (certificate.gap > iterate.INFORMATIVE)
+    return far & (run.newton_at > plan.after.patience)
 
 
-def _judge(
-    problem: Problem, method: Method, stopping: Stopping, run: Run, certificate: Certificate
-) -> Run:
+def _judge(plan: Plan, task: Task, run: Run, certificate: Certificate) -> Run:
     """Set the status, and the schedule for going on."""
-    tol, error, iterations = stopping.tol, certificate.error, run.iterations
+    tol, error, iterations = task.tol, certificate.error, run.iterations
     # The gap is relative to the objective, and the promise is relative to the smaller optimum.
     passes = error * (1 + tol) <= tol
-    if stopping.rule != "gap":
+    if task.rule != "gap":
         passes = jnp.where(iterations == 0, passes, jnp.isinf(run.goal))
 
     paused, eps = iterations >= run.pause_at, epsilon(error)
     floor = run.leeway * jnp.maximum(certificate.rounding, eps)
     stalled = paused & ((error <= floor) | (run.error <= run.leeway * eps))
-    finish_at = run.finish_at
-    if (plan := iterate.plan(problem, method, stopping)) is not None:
+    newton_at = run.newton_at
+    if plan.after is not None:
         # Before giving up, let Newton's method try, if it has not and the budget allows.
-        offer = stalled & (finish_at == plan.patience) & plan.affordable(iterations)
-        stalled, finish_at = stalled & ~offer, jnp.where(offer, iterations, finish_at)
+        offer = stalled & (newton_at == plan.after.patience) & (iterations >= plan.after.earliest)
+        stalled, newton_at = stalled & ~offer, jnp.where(offer, iterations, newton_at)
 
-    lower = jnp.clip(LOWER_GOAL[1] * ratio(tol, error), *LOWER_GOAL)
+    lower, unseen = jnp.clip(LOWER_GOAL[1] * ratio(tol, error), *LOWER_GOAL), jnp.isinf(run.error)
     status = jnp.where(stalled, int(Status.STALLED), RUNNING)
-    status = jnp.where(iterations >= stopping.max_iter, int(Status.MAX_ITER), status)
-    status = jnp.where(passes, int(Status.CONVERGED), status)
+    status = jnp.where(iterations >= task.max_iter, int(Status.MAX_ITER), status)
     return run.update(
-        status=status,
+        status=jnp.where(passes, int(Status.CONVERGED), status),
         goal=jnp.where(run.error < run.goal, lower * run.error, run.goal),
-        error=jnp.where(iterations == 0, error, run.error),
-        objective=jnp.where(iterations == 0, certificate.objective, run.objective),
+        error=jnp.where(unseen, error, run.error),
+        objective=jnp.where(unseen, certificate.objective, run.objective),
         leeway=jnp.where(paused, LEEWAY_GROWTH * run.leeway, run.leeway),
         pause_at=jnp.where(paused, iterate.next_pause(iterations), run.pause_at),
-        finish_at=finish_at,
+        newton_at=newton_at,
     )
 
 
-def diagnose(problem: Problem, stopping: Stopping, run: Run) -> Run:
+def diagnose(task: Task, run: Run) -> Run:
     """Look for a proof that the constraints cannot be met, in how y last moved."""
-    proved = proves_infeasible(problem, run.ray, run.best.x, run.reach, stopping.tol)
+    proved = proves_infeasible(task.problem, run.ray, run.best.x, run.reach, task.tol)
     run = run.update(status=jnp.where(proved, int(Status.INFEASIBLE), run.status))
-    return run.update(stage=run.onward(), calls=run.calls + 1)
+    return run.update(stage=_onward(run), calls=run.calls + 1)
+
+
+def _onward(run: Run) -> Array:
+    """The stage that follows a status."""
+    going = jnp.where(run.iterations >= run.newton_at, NEWTON, ITERATE)
+    return jnp.where(run.status == RUNNING, going, DONE)

@@ -8,7 +8,7 @@ from dataclasses import dataclass
 import numpy as np
 
 import admjax
-from admjax.problem.fidelities import Fidelity
+from admjax.problem.fidelity import Fidelity
 from benchmarks import hadamard
 from benchmarks.hadamard import CELLS, Instance
 from benchmarks.paper import peers, published

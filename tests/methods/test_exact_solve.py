@@ -25,7 +25,7 @@ def member(solution, index):
 
 @pytest.fixture
 def no_factorisation(monkeypatch):
-    monkeypatch.setattr(driver, "prepare", lambda *_: pytest.fail("ADM was needed"))
+    monkeypatch.setattr(driver, "prepared", lambda *_: pytest.fail("ADM was needed"))
 
 
 @pytest.mark.usefixtures("no_factorisation")

@@ -87,8 +87,8 @@ def test_an_intercept_that_cancels_large_terms_is_rounded_once(dtype):
     shift, x = (dtype(size * noise(rng, N, is_complex)) for size in (1e4, 1))
     exact = shift.astype(np.result_type(dtype, float)) @ x
     level = np.array([exact, 0.5], dtype)
-    samples = Samples(np.ones(M, np.float32), ops.as_operator(np.zeros((1, N), dtype)), shift)
-    c, rounding = jax.jit(Samples.intercept)(samples, x, level)
+    samples = Samples(np.ones(M), True, ops.as_operator(np.zeros((1, N), dtype)), shift, level)
+    c, rounding = jax.jit(Samples.intercept)(samples, x)
     assert abs(c - (level[0] - exact + 0.5)) < 1e-6
     assert rounding < 1e-7
 
@@ -107,7 +107,7 @@ def test_the_operator_is_the_weighted_and_centred_matrix(centred):
     right = A * (A > 2)
     right = scale[:, None] * (right - centred * np.average(right, 0, W))
     operator = Weighted(inner, scale, centred)
-    found = jax.jit(lambda K: (K @ np.eye(N), K.H @ np.eye(M), K.matrix(), K.column_energies()))(
+    found = jax.jit(lambda K: (K @ np.eye(N), K.H @ np.eye(M), K.matrix(), K.columns().energies))(
         operator
     )
     for a, b in zip(found, (right.T, right, right, np.sum(right**2, 0)), strict=True):

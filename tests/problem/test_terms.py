@@ -3,6 +3,8 @@
 import dataclasses
 
 import cvxpy as cp
+from admjax.problem.composite import normalise
+from admjax.solver.autodiff.implicit import _charge
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -100,7 +102,7 @@ def test_each_agrees_with_clarabel(name):
 
 def test_the_optimum_moves_with_the_parameter_of_ones_own_constraint():
     r, y = jnp.array([0.05, -0.05, 0.01]), jnp.array([2.0, -3.0, 0.0])
-    assert jax.grad(lambda width: Tube(width).charge(r, y))(0.05) == pytest.approx(-5)
+    assert jax.grad(lambda width: _charge(Tube(width), r, y))(0.05) == pytest.approx(-5)
 
 
 def elastic_net(X, y, mu, c):
@@ -134,7 +136,7 @@ def test_a_large_elastic_net_is_solved_on_working_sets():
 
 def test_a_ridge_needs_no_dual_variable_of_its_own():
     regularizer = admjax.Ridge() + admjax.L1(basis=ops.DCT(4)) + 2 * admjax.Ridge()
-    assert regularizer.parts((4,)).transform is None
+    assert not normalise(regularizer, (4,), False)[1]
     x, plain = jnp.array([3.0, -1.0, 0.5, 2.0]), admjax.L1(basis=ops.DCT(4))
     np.testing.assert_allclose(regularizer.prox(x, 0.5), plain.prox(x, 0.5) / 2.5)
 

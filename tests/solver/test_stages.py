@@ -16,7 +16,6 @@ import admjax
 from admjax.methods.base import Costs, Method
 from admjax.problem.model import Point
 from admjax.solver import driver
-from admjax.solver.run import Stopping
 
 PACKAGE = Path(admjax.__file__).parent
 LAYERS = ["transforms", "operators", "problem", "methods", "solver"]

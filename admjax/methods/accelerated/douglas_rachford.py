@@ -53,7 +53,7 @@ class State:
 def applies(problem: Problem) -> bool:
     """Tell whether the y-step can be solved exactly."""
     spectrum = problem.scaling.spectrum
-    if spectrum is None or problem.transform is not None:
+    if spectrum is None or problem.analyses:
         return False
     return spectrum.values.ndim == 0 or problem.fidelity.isotropic
 

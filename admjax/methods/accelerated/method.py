@@ -15,11 +15,10 @@ from admjax.certificate.fenchel import Sides
 from admjax.methods.accelerated import douglas_rachford, primal_dual
 from admjax.methods.accelerated.anderson import extrapolate, squared_norm
 from admjax.methods.accelerated.penalty import NOISE
-from admjax.methods.accelerated.primal_dual.metric import PICTURE
 from admjax.methods.base import Costs, Method
-from admjax.methods.paper import stopping
+from admjax.operators.matrices import svd
 from admjax.problem.model import Point, Problem, Start
-from admjax.problem.scaling import survey
+from admjax.problem.scaling import find_scaling
 
 RELAXATION = 1.7
 # Penalties are rebalanced when the count of blocks has grown by this factor. At a fixed interval
@@ -52,9 +51,10 @@ class Accelerated(Method):
     Args:
         relaxation: Between 0 and 2.
         factorize: Whether a dense or small operator may be factorised, for an exact step.
-        finish: Whether parts of the operator may be copied: for working sets, for an exact solve
-            on the support, and for Newton's method to end a slow solve of moderate size. Without a
-            copy, it works by products, if the step is linearised and there is no transform.
+        finish: False turns off every solver that copies columns of A: working sets, the exact
+            solve, and Newton's method on a dense copy. Newton's method by products stays.
+        tuned_for: "cpu", "gpu" or "tpu", to use that device's plan. By default, it is the plan of
+            the device that the solve runs on. Any plan runs on any device.
 
     >>> matrix_free = admjax.Accelerated(factorize=False, finish=False)
     >>> admjax.basis_pursuit([[1.0, 2.0]], [4.0], method=matrix_free).x.round(3).tolist()
@@ -64,21 +64,28 @@ class Accelerated(Method):
     relaxation: Array
     factorize: bool = static()
     finish: bool = static()
-
-    #: `prepare` compiles its own stages, so a plain call does not put it under `jit`.
-    staged = True
-    change = stopping.change
-    residual = stopping.residual
+    tuned_for: str | None = static()
 
     def __init__(
-        self, *, relaxation: Any = RELAXATION, factorize: bool = True, finish: bool = True
+        self,
+        *,
+        relaxation: Any = RELAXATION,
+        factorize: bool = True,
+        finish: bool = True,
+        tuned_for: str | None = None,
     ) -> None:
+        if tuned_for not in (None, "cpu", "gpu", "tpu"):
+            raise ValueError(f'`tuned_for` is {tuned_for!r}. Choose "cpu", "gpu" or "tpu".')
         relaxation = as_real("relaxation", relaxation)
         assign(self, relaxation=relaxation, factorize=bool(factorize), finish=bool(finish))
+        assign(self, tuned_for=tuned_for)
 
     def prepare(self, problem: Problem) -> Problem:
-        """Scale and factorise A. `init` and `step` need the problem that this returns."""
-        return replace(problem, scaling=survey(problem, self.factorize))
+        """Scale and factorise A, for a loop of your own. In a solve, the plan says how."""
+        A = problem.A
+        stored = A.stored and (A.factorized or svd.affordable(*A.shape))
+        factorisation = ("svd" if stored else "known") if self.factorize else "none"
+        return replace(problem, scaling=find_scaling(problem, factorisation)[0])
 
     def init(self, problem: Problem, start: Start | None = None) -> State:
         """Begin near the least-norm solution."""
@@ -112,7 +119,7 @@ class Accelerated(Method):
         to_beat = jnp.where(jumps & ~due, residual, jnp.inf)
         due_at = jnp.where(due, SPACING * blocks, due_at)
         clear = residual > (NOISE * epsilon(residual)) ** 2 * size
-        tuned = jnp.where(clear, splitting.penalties(moved), state.tuned)
+        tuned = jnp.where(clear, _penalties(problem, moved), state.tuned)
         return State(moved, u, jnp.stack([to_beat, blocks + 1, due_at]), tuned)
 
     def steer_by_gap(self, problem: Problem, state: State, sides: Sides) -> State:
@@ -126,9 +133,6 @@ class Accelerated(Method):
 
     def signal(self, problem: Problem, state: State) -> Array:
         return splitting_of(problem).signal(problem, state.inner)
-
-    def penalty(self, state: State) -> Array | None:
-        return getattr(state.inner, "beta", None)
 
     def tuned_penalties(self, state: State) -> Array:
         return state.tuned
@@ -145,7 +149,7 @@ def _without_jumps(problem: Problem, state: State) -> State:
     to_beat, blocks, due_at = (state.schedule[i] for i in range(3))
     moved = _rebalanced(problem, state.inner, due := blocks >= due_at)
     schedule = jnp.stack([to_beat, blocks + 1, jnp.where(due, SPACING * blocks, due_at)])
-    return State(moved, None, schedule, splitting_of(problem).penalties(moved))
+    return State(moved, None, schedule, _penalties(problem, moved))
 
 
 def _rebalanced(problem: Problem, inner: Any, due: Array) -> Any:
@@ -170,10 +174,14 @@ def resume(problem: Problem, answer: Start, tuned: Array | None) -> State:
 def _begun(problem: Problem, state: Any) -> State:
     schedule = jnp.array([jnp.inf, 1, 0], problem.b.real.dtype)
     # In a large picture, edges never stop coming and going, and jumps save no steps.
-    jumps = problem.transform is None or problem.A.shape[1] < PICTURE
-    return State(
-        state, state.u if jumps else None, schedule, splitting_of(problem).penalties(state)
-    )
+    jumps = not (problem.analyses and problem.scaling.picture)
+    return State(state, state.u if jumps else None, schedule, _penalties(problem, state))
+
+
+def _penalties(problem: Problem, inner: Any) -> Array:
+    """There is room for one for A, for each transform and for x, whichever the splitting."""
+    penalties = splitting_of(problem).penalties(inner)
+    return jnp.pad(penalties, (0, len(problem.analyses) + 2 - len(penalties)))
 
 
 def splitting_of(problem: Problem) -> ModuleType:

@@ -1,1 +1,1 @@
-"""Expensive cures for a solve that is slow."""
+"""Solving on an active set: working sets, the exact solve and Newton's method."""

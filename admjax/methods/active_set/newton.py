@@ -1,4 +1,4 @@
-"""The finishing step: an augmented Lagrangian method whose subproblems are solved by Newton's.
+"""Newton's method: an augmented Lagrangian method with semismooth Newton steps.
 
 First-order methods crawl when the answer has about as many nonzeros as there are measurements.
 The semismooth Newton method, as in SSNAL (Li, Sun and Toh, 2018), does not: each step solves a
@@ -23,6 +23,8 @@ from admjax._least_squares import conjugate_gradients
 from admjax._numerics import epsilon, from_real, inner, matmul, norm, ratio, restrict, to_real
 from admjax._precision import like
 from admjax._pytree import pytree, replace, select
+from admjax.certificate.residuals import Residuals, at_hand
+from admjax.methods.active_set.base import ActiveSet, Aim
 from admjax.operators import Identity, Operator
 from admjax.problem.functions import Rescaled
 from admjax.problem.model import Point, Problem
@@ -75,58 +77,112 @@ class State:
     moved: Array
     kappa: Array
     steps: Array
+    at: Residuals
 
 
 def on_dual(problem: Problem) -> bool:
     """Tell whether the unknown is y."""
-    return problem.transform is None and problem.A.shape[0] <= problem.A.shape[1]
+    return not problem.analyses and problem.A.shape[0] <= problem.A.shape[1]
 
 
-def init(problem: Problem, start: Point, reach: Array, copies: bool) -> tuple[System, State, int]:
-    """Take the first penalties from `start`, and count the uses of A."""
-    scaling, h = problem.scaling, problem.direct()
-    assert scaling.norm is not None
-    x, y = over(start.x, scaling.columns), over(start.y, scaling.rows)
-    z, b = times(start.Aty, scaling.columns), times(problem.b, scaling.rows)
-    r = times(problem.b - start.Ax, scaling.rows)
-    A = scaling.scale(problem.A)
-    size = jnp.maximum(norm(x), reach)
-    beta = ratio(size, norm(z), size)
-    slack = jnp.maximum(ratio(norm(r), norm(y)), ratio(size * norm(z), inner(y, y)))
-    slack = jnp.where(slack > 0, slack, beta * scaling.norm**2)
+class Newton(ActiveSet):
+    """Its `first` state, from `start`, takes so many `calls` of A. `reach` is a size of x."""
 
-    parts: list[tuple[Operator, Any, Array]]
-    if on_dual(problem):
-        F = (
-            problem.fidelity
-            if scaling.rows is None
-            else Rescaled(problem.fidelity, 1 / scaling.rows)
+    def __init__(self, problem: Problem, start: Residuals, reach: Array, copies: bool) -> None:
+        scaling, h = problem.scaling, problem.direct()
+        assert scaling.norm is not None
+        x, y = over(start.x, scaling.columns), over(start.y, scaling.rows)
+        z, b = times(start.z, scaling.columns), times(problem.b, scaling.rows)
+        r = times(start.r, scaling.rows)
+        A = scaling.scale(problem.A)
+        size = jnp.maximum(norm(x), reach)
+        pull = norm(
+            z if start.v is None or (W := problem.transform) is None else z + W.adjoint(start.v)
         )
-        parts = [(A.H, h.prox, beta), (Identity(A.out_shape), F.prox, slack)]
-        t, c, centres = to_real(y), to_real(b), [x, F.prox(r + slack * y, slack)]
-    else:
-        terms, centres = problem.terms(), problem.duals(start.y, start.v)
-        parts = [(A, terms[0][1].prox_dual, 1 / slack)]
-        for (K, g), v, gain in zip(terms[1:], centres[1:], scaling.transform_norms, strict=True):
-            rho = ratio(norm(v), norm(K.apply(x)) + 1e-3 * size * gain)
-            rho = jnp.where(rho > 0, rho, 1 / size)
-            parts.append((K, g.prox_dual, rho))
-            z -= K.adjoint(v)
-        idle = epsilon(b) ** 0.5 if problem.unconstrained else 1
-        parts.append((Identity(A.in_shape), h.prox_dual, idle / beta))
-        t, c, centres = to_real(x), jnp.zeros_like(to_real(x)), [*centres, h.prox_dual(z, 1.0)]
+        beta = ratio(size, pull, size)
+        slack = jnp.maximum(ratio(norm(r), norm(y)), ratio(size * pull, inner(y, y)))
+        slack = jnp.where(slack > 0, slack, beta * scaling.norm**2)
 
-    blocks = [_block(*part, b) for part in parts]
-    if copies:
-        first = _real_matrix(scaling.scale_matrix(like(problem.A.matrix(), b)), b)
-        others = [_real_matrix(like(K.matrix(), b), b).T for K, *_ in parts[1:]]
-        images = [first if on_dual(problem) else first.T, *others]
-        system, Kt = _dense(blocks, images, c), [matmul(t, a) for a in images]
-    else:
-        system, Kt = _by_products(blocks, scaling.norm, c), [k.apply(t) for k in blocks]
-    one = jnp.ones((), t.dtype)
-    state = State(t, Kt, [to_real(centre) for centre in centres], jnp.zeros_like(t), one, 0 * one)
-    return system, state, copy_calls(problem.A) if copies else 2
+        parts: list[tuple[Operator, Any, Array]]
+        if on_dual(problem):
+            F = (
+                problem.fidelity
+                if scaling.rows is None
+                else Rescaled(problem.fidelity, 1 / scaling.rows)
+            )
+            parts = [(A.H, h.prox, beta), (Identity(A.out_shape), F.prox, slack)]
+            t, c, centres = to_real(y), to_real(b), [x, F.prox(r + slack * y, slack)]
+        else:
+            terms, centres = problem.terms(), problem.duals(start.y, start.v)
+            parts = [(A, terms[0][1].prox_dual, 1 / slack)]
+            for (K, g), v, gain in zip(
+                terms[1:], centres[1:], scaling.transform_norms, strict=True
+            ):
+                rho = ratio(norm(v), norm(K.apply(x)) + 1e-3 * size * gain)
+                rho = jnp.where(rho > 0, rho, 1 / size)
+                parts.append((K, g.prox_dual, rho))
+            idle = epsilon(b) ** 0.5 if problem.unconstrained else 1
+            parts.append((Identity(A.in_shape), h.prox_dual, idle / beta))
+            t, c, centres = to_real(x), jnp.zeros_like(to_real(x)), [*centres, h.prox_dual(z, 1.0)]
+
+        blocks = [_block(*part, b) for part in parts]
+        if copies:
+            first = _real_matrix(scaling.scale_matrix(like(problem.A.matrix(), b)), b)
+            others = [_real_matrix(like(K.matrix(), b), b).T for K, *_ in parts[1:]]
+            images = [first if on_dual(problem) else first.T, *others]
+            system, Kt = _dense(blocks, images, c), [matmul(t, a) for a in images]
+        else:
+            system, Kt = _by_products(blocks, scaling.norm, c), [k.apply(t) for k in blocks]
+        one = jnp.ones((), t.dtype)
+        centres = [to_real(centre) for centre in centres]
+        self.first = State(t, Kt, centres, jnp.zeros_like(t), one, 0 * one, start)
+        self.system, self.calls = system, copy_calls(problem.A) if copies else 2
+
+    def step(self, problem: Problem, state: State, aim: Aim) -> tuple:
+        """Take a Newton step, and move on if that solves the subproblem."""
+        system, blocks, kappa = self.system, self.system.blocks, state.kappa
+        eps = epsilon(kappa)
+        damping = jnp.maximum(PROXIMAL / kappa, 100 * eps * kappa)
+
+        def multiplier(i: int, Kt: Array) -> Array:
+            sigma = kappa * blocks[i].sigma
+            return blocks[i].prox(state.centres[i] + sigma * Kt, sigma)
+
+        def gradient(multipliers: list[Array], moved: Array) -> Array:
+            pulls = (k.adjoint(value) for k, value in zip(blocks, multipliers, strict=True))
+            return sum(pulls) - system.c + damping * moved
+
+        linear = [
+            jax.linearize(functools.partial(multiplier, i), Kt) for i, Kt in enumerate(state.Kt)
+        ]
+        before, jacobians = map(list, zip(*linear, strict=True))
+        g = gradient(before, state.moved)
+        direction, calls = system.solve(jacobians, damping, -g)
+        shifts = [block.apply(direction) for block in blocks]
+
+        def along(length: Array) -> list[Array]:
+            return [multiplier(i, state.Kt[i] + length * shift) for i, shift in enumerate(shifts)]
+
+        def rise(length: Array) -> Array:
+            changes = zip(along(length), before, shifts, strict=True)
+            bend = sum(inner(after - then, shift) for after, then, shift in changes)
+            return bend + length * damping * inner(direction, direction)
+
+        length = _line_search(rise, -inner(g, direction))
+        multipliers = along(length)
+        state = replace(
+            state,
+            t=state.t + length * system.lift(direction),
+            Kt=[Kt + length * shift for Kt, shift in zip(state.Kt, shifts, strict=True)],
+            moved=state.moved + length * direction,
+            steps=state.steps + 1,
+        )
+        slope = norm(gradient(multipliers, state.moved))
+        at = at_hand(problem, _point(problem, state, multipliers, system))
+        return replace(_move_on(blocks, state, multipliers, slope), at=at), calls + 3, True
+
+    def residuals(self, problem: Problem, state: State) -> Residuals:
+        return state.at
 
 
 def _block(K: Operator, prox: Any, sigma: Array, b: Array) -> Block:
@@ -183,48 +239,6 @@ def _by_products(blocks: list[Block], gain: Array, c: Array) -> System:
     return System(blocks, unit * c, lambda direction: unit * direction, solve)
 
 
-def step(problem: Problem, system: System, state: State) -> tuple[State, Point, Array | int]:
-    """Take a Newton step, and move on if that solves the subproblem. Count the uses of A."""
-    blocks, kappa = system.blocks, state.kappa
-    eps = epsilon(kappa)
-    damping = jnp.maximum(PROXIMAL / kappa, 100 * eps * kappa)
-
-    def multiplier(i: int, Kt: Array) -> Array:
-        sigma = kappa * blocks[i].sigma
-        return blocks[i].prox(state.centres[i] + sigma * Kt, sigma)
-
-    def gradient(multipliers: list[Array], moved: Array) -> Array:
-        pulls = (k.adjoint(value) for k, value in zip(blocks, multipliers, strict=True))
-        return sum(pulls) - system.c + damping * moved
-
-    linear = [jax.linearize(functools.partial(multiplier, i), Kt) for i, Kt in enumerate(state.Kt)]
-    before, jacobians = map(list, zip(*linear, strict=True))
-    g = gradient(before, state.moved)
-    direction, calls = system.solve(jacobians, damping, -g)
-    shifts = [block.apply(direction) for block in blocks]
-
-    def along(length: Array) -> list[Array]:
-        return [multiplier(i, state.Kt[i] + length * shift) for i, shift in enumerate(shifts)]
-
-    def rise(length: Array) -> Array:
-        changes = zip(along(length), before, shifts, strict=True)
-        bend = sum(inner(after - then, shift) for after, then, shift in changes)
-        return bend + length * damping * inner(direction, direction)
-
-    length = _line_search(rise, -inner(g, direction))
-    multipliers = along(length)
-    state = replace(
-        state,
-        t=state.t + length * system.lift(direction),
-        Kt=[Kt + length * shift for Kt, shift in zip(state.Kt, shifts, strict=True)],
-        moved=state.moved + length * direction,
-        steps=state.steps + 1,
-    )
-    slope = norm(gradient(multipliers, state.moved))
-    point = _point(problem, state, multipliers, system)
-    return _move_on(blocks, state, multipliers, slope), point, calls + 3
-
-
 def _move_on(blocks: list[Block], state: State, multipliers: list[Array], slope: Array) -> State:
     """If the subproblem is solved, centre the next on its multipliers, with larger penalties."""
 
@@ -271,16 +285,17 @@ def _line_search(rise: Callable[[Array], Array], descent: Array) -> Array:
 
 
 def _point(problem: Problem, state: State, multipliers: list[Array], system: System) -> Point:
+    """It takes two uses of A."""
     x, b = problem.zero(), problem.b
     if on_dual(problem):
-        return problem.point(from_real(multipliers[0], x), [-from_real(state.t, b)])
-    # One more prox puts x inside the regularizer's domain, and gives it exact zeros.
-    step = 1 / (state.kappa * system.blocks[-1].sigma)
-    inside = problem.direct().prox(from_real(state.t + step * multipliers[-1], x), step)
-    shapes = [jnp.zeros(K.out_shape, b.dtype) for K, _ in problem.terms()]
-    return problem.point(
-        inside, [from_real(*pair) for pair in zip(multipliers, shapes, strict=False)]
-    )
+        x, duals = from_real(multipliers[0], x), [-from_real(state.t, b)]
+    else:  # One more prox puts x inside the regularizer's domain, and gives it exact zeros.
+        step = 1 / (state.kappa * system.blocks[-1].sigma)
+        x = problem.direct().prox(from_real(state.t + step * multipliers[-1], x), step)
+        shapes = [jnp.zeros(K.out_shape, b.dtype) for K, _ in problem.terms()]
+        duals = [from_real(*pair) for pair in zip(multipliers, shapes, strict=False)]
+    x, y = times(x, problem.scaling.columns), -times(duals[0], problem.scaling.rows)
+    return Point(x, problem.A.apply(x), y, problem.A.adjoint(y), problem.join(duals[1:]))
 
 
 def _real_matrix(matrix: Array, b: Array) -> Array:

@@ -7,9 +7,8 @@ roundings of its distance from the start. Starting again from it gains as many d
 """
 
 import functools
-import math
 from collections.abc import Callable
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -19,31 +18,28 @@ from jax import Array
 from admjax._control import while_loop
 from admjax._indexing import places_of, take
 from admjax._numerics import matmul, norm, ratio
+from admjax._pytree import pytree, static
 from admjax.operators import Operator
-from admjax.problem.fidelities import Squares
-from admjax.problem.model import Problem, Start
+from admjax.problem.fidelities.squares import Squares
+from admjax.problem.model import Problem
 from admjax.problem.regularizers.weights import charged
 
-# The sizes of the systems, as shares of the short side of A, which no unique support exceeds.
-SHARES = 1 / 8, 1 / 4, 3 / 8, 1 / 2, 3 / 4, 1
-# A*A is formed once if it has at most this many entries: 64 MiB.
-MAX_GRAM_ENTRIES = 2**24
 # A step on k columns takes about this many times k³/mn products with A*A, as measured on a CPU.
 CHOLESKY = 0.6
 # Signs that are still changing after this many steps were too far from the answer's.
 MAX_STEPS = 8
-# What the 32-bit matrices leave in an entry of A*r or A*y, as a share of the length of the move.
-ROUNDING = 3e-7
 # In basis pursuit, an entry of x or of A*r within this share of the length of the move is zero.
 VANISHED = 1e-5
 
 
-class System(NamedTuple):
-    """A with unit columns, in 32-bit, and their `lengths`. `gram` is its A*A, if that is repaid."""
+@pytree
+class System:
+    """A with unit columns, in 32-bit, their `lengths`, any A*A, and the `sizes` of its solves."""
 
     A: Array
     lengths: Array
     gram: Array | None
+    sizes: tuple[int, ...] = static()
 
     def times_gram(self, v: Array) -> Array:
         m, n = self.A.shape
@@ -72,28 +68,38 @@ class State(NamedTuple):
     steps: Array
 
 
-def system(A: Operator, count: int) -> System:
-    """What `count` problems share."""
-    energies, (m, n) = A.column_energies(), A.shape
-    lengths = jnp.sqrt(jnp.where(energies > 0, energies, 1))
+def system(A: Operator, sizes: tuple[int, ...], gram: bool) -> System:
+    """What the members of a batch share."""
+    columns: Any = A.columns()
+    lengths = jnp.sqrt(jnp.where(columns.energies > 0, columns.energies, 1))
     unit = (A.matrix() / lengths[None]).astype(np.float32)
-    repaid = n**2 <= min(max(count * (SHARES[1] * min(m, n)) ** 2, m * n), MAX_GRAM_ENTRIES)
-    return System(unit, lengths, matmul(unit.T, unit) if repaid else None)
+    return System(unit, lengths, matmul(unit.T, unit) if gram else None, sizes)
 
 
-def init(problem: Problem, start: Start, r: Array, due: Array) -> State:
-    """Begin at `start`, whose residual is r. Unless it is `due`, `solve` will leave it there."""
-    assert start.y is not None
-    vectors = [r] if _is_lasso(problem) else [r, -start.y]
-    pulls, count = jnp.stack([problem.A.adjoint(a) for a in vectors]), jnp.zeros((), np.int32)
-    return State(start.x, jnp.sign(start.x), pulls, 0 * pulls, count + due, count)
+def solve(
+    problem: Problem, shared: System, x: Array, r: Array, y: Array, wanted: Array
+) -> tuple[tuple[Array, Array, Array], Array, Array, Array]:
+    """Take steps from x, its residual r and y, until the signs hold or seem to be lost.
+
+    Return the new x, r and y, whether the signs hold, the steps, and the uses of A.
+    """
+    A, F, count = problem.A, problem.fidelity, jnp.zeros((), np.int32)
+    pulls = jnp.stack([A.adjoint(a) for a in ([r] if isinstance(F, Squares) else [r, -y])])
+    last = _mend_signs(
+        problem, shared, State(x, jnp.sign(x), pulls, 0 * pulls, count + wanted, count)
+    )
+    r -= A.apply(last.moves[0])
+    y = r * ratio(1, F.mu) if isinstance(F, Squares) else y + A.apply(last.moves[1])
+    holds = (last.steps > 0) & (last.wrong == 0)
+    return (last.x, r, y), holds, last.steps, (2 * last.steps + 2) * len(pulls)
 
 
-def solve(problem: Problem, shared: System, state: State) -> State:
-    """Take steps until the signs hold, or seem to be lost."""
+@jax.custom_batching.sequential_vmap
+def _mend_signs(problem: Problem, shared: System, state: State) -> State:
+    """The members of a batch take turns, since each chooses the size of its own systems."""
 
     def going(now: State) -> Array:
-        fits = jnp.count_nonzero(now.signs) <= min(shared.A.shape)
+        fits = jnp.count_nonzero(now.signs) <= shared.sizes[-1]
         return (now.wrong > 0) & fits & (now.steps < MAX_STEPS)
 
     return while_loop(going, functools.partial(step, problem, shared), state)
@@ -102,7 +108,7 @@ def solve(problem: Problem, shared: System, state: State) -> State:
 def step(problem: Problem, shared: System, state: State) -> State:
     """Solve on the support, and mend its signs."""
     h, lengths, signs = problem.regularizer, shared.lengths, state.signs
-    weights, mu = charged(jnp.asarray(h.dual_radius())), getattr(problem.fidelity, "mu", 0)
+    weights, mu = charged(jnp.asarray(h.dual_radius())), problem.fidelity.dual_curvature()
     bounds = signs * weights
     targets = jnp.stack([mu * bounds, -bounds])[: len(state.pulls)]
     sides = jnp.where(signs[None] == 0, 0, (state.pulls - targets) / lengths[None])
@@ -128,27 +134,6 @@ def step(problem: Problem, shared: System, state: State) -> State:
     return State(jnp.where(ahead > noise, x, 0), new, pulls, moves, wrong, state.steps + 1)
 
 
-def answer(
-    problem: Problem, shared: System, state: State, start: Start, r: Array
-) -> tuple[Start, Array]:
-    """Return x and y, and about the relative error that rounding has left in them."""
-    assert start.y is not None
-    sizes = jnp.stack([norm(move * shared.lengths) for move in state.moves])
-    reach = jnp.max(problem.regularizer.dual_norms(shared.lengths))
-    if isinstance(problem.fidelity, Squares):
-        inverse = ratio(1, problem.fidelity.mu)
-        y, error = (r - problem.A.apply(state.moves[0])) * inverse, sizes[0] * reach * inverse
-    else:
-        y = start.y + problem.A.apply(state.moves[1])
-        error = sizes[1] * reach + VANISHED / ROUNDING * ratio(sizes[0], norm(problem.b))
-    return Start(state.x, y), ROUNDING * error
-
-
-def calls(state: State) -> Array:
-    """The uses of A that led to this state and its `answer`."""
-    return (2 * state.steps + 2) * len(state.pulls) + 1
-
-
 def _is_lasso(problem: Problem) -> bool:
     return isinstance(problem.fidelity, Squares)
 
@@ -158,7 +143,7 @@ class _Support:
 
     def __init__(self, shared: System, chosen: Array) -> None:
         self.shared, self.chosen = shared, chosen
-        self.sizes = sorted({math.ceil(share * min(shared.A.shape)) for share in SHARES})
+        self.sizes = shared.sizes
         self.slots = jnp.cumsum(chosen, dtype=np.int32) - 1
         self.places = places_of(chosen, self.slots, self.sizes[-1])
         self.used = self.places < len(chosen)
@@ -184,7 +169,7 @@ class _Support:
 
     def times_gram(self, moves: Array) -> Array:
         """A*A times each of `moves`, which are zero on the other columns."""
-        A, _, gram = self.shared
+        A, gram = self.shared.A, self.shared.gram
         moves = jnp.where(self.used[None], take(moves.T, self.places).T, 0)
 
         def of_size(size: int) -> Array:
@@ -195,5 +180,5 @@ class _Support:
         return matmul(images, A) if gram is None else images
 
     def _switch(self, work: Callable[[int], Array]) -> Array:
-        rung = jnp.sum(self.slots[-1] >= np.array(self.sizes[:-1], np.int32), dtype=np.int32)
-        return jax.lax.switch(rung, [functools.partial(work, size) for size in self.sizes])
+        choice = jnp.sum(self.slots[-1] >= np.array(self.sizes[:-1], np.int32), dtype=np.int32)
+        return jax.lax.switch(choice, [functools.partial(work, size) for size in self.sizes])

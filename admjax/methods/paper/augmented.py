@@ -9,12 +9,13 @@ import jax.numpy as jnp
 from jax import Array
 
 from admjax._inputs import Shape, as_real
-from admjax._numerics import magnitude, shrink
+from admjax._numerics import inner, magnitude, norm, ratio, shrink
 from admjax._pytree import pytree, replace
+from admjax.certificate.gap import conjugate_at
 from admjax.methods.base import Method
-from admjax.methods.paper.stopping import relative_change
 from admjax.operators import Operator
-from admjax.problem.fidelities import Absolute, Exact
+from admjax.problem.fidelities.absolute import Absolute
+from admjax.problem.fidelities.exact import Exact
 from admjax.problem.functions import Step
 from admjax.problem.model import Point, Problem, Start
 from admjax.problem.regularizer import Regularizer
@@ -89,7 +90,7 @@ def _augmented(problem: Problem) -> Augmented | None:
 
 def augment(problem: Problem) -> Problem:
     """Return the problem that the paper iterates on. Only ℓ1/ℓ1 changes."""
-    if problem.transform is not None:
+    if problem.analyses:
         raise ValueError(
             "PADM and DADM need a regularizer with a simple prox, which rules out TV, a basis that "
             "is not unitary, and `nonneg` with a basis. Use method=admjax.Accelerated()."
@@ -126,6 +127,25 @@ def restore(problem: Problem, point: Point) -> Point:
     return Point(signal / A.unit, Ax, point.y / A.length, A.split(point.Aty)[0])
 
 
+def relative_change(before: Array, after: Array) -> Array:
+    """‖after − before‖ / ‖before‖. An x that has yet to leave zero has not settled."""
+    return ratio(norm(after - before), norm(before), jnp.inf)
+
+
+def optimality_residual(problem: Problem, point: Point, z: Array) -> Array:
+    """The paper's measure: the largest of the primal residual, the dual residual and the gap."""
+    b, fidelity, y = problem.b, problem.fidelity, point.y
+    r = fidelity.implied_residual(y, b - point.Ax)
+    primal = problem.regularizer.value(point.x) + fidelity.value(r)
+    dual = inner(b, y) - conjugate_at(fidelity, r, y)
+    residuals = [
+        ratio(norm(point.Ax + r - b), norm(b)),
+        norm(point.Aty - z) / b.size**0.5,
+        ratio(jnp.abs(dual - primal), primal, jnp.inf),
+    ]
+    return jnp.max(jnp.stack(residuals))
+
+
 class PaperMethod(Method):
     """A method whose state holds the paper's x and y, for the augmented problem."""
 
@@ -138,7 +158,12 @@ class PaperMethod(Method):
         return state.y if A is None else state.y / A.length
 
     def change(self, problem: Problem, before: Any, after: Any) -> Array:
+        """The paper's RelChg."""
         return relative_change(before.x, after.x)
+
+    def residual(self, problem: Problem, state: Any) -> Array:
+        """The paper's Res."""
+        raise NotImplementedError
 
     def start_calls(self, problem: Problem) -> int:
         """The uses of A that `starting_pair` takes, given a start."""

@@ -8,8 +8,17 @@ from jax import Array
 from admjax._inputs import as_real
 from admjax._numerics import inner, magnitude, ratio
 from admjax._pytree import assign, pytree, replace
-from admjax.methods import paper
-from admjax.methods.base import Costs, optimality_residual
+from admjax.methods.paper.augmented import (
+    PaperMethod,
+    augment,
+    largest_eigenvalue,
+    not_positive,
+    optimality_residual,
+    optional,
+    restore,
+    starting_pair,
+)
+from admjax.methods.base import Costs
 from admjax.operators.norm import estimate_norm
 from admjax.problem.model import Point, Problem, Start
 from admjax.problem.scaling import Scaling
@@ -36,7 +45,7 @@ class State:
 
 
 @pytree
-class DADM(paper.PaperMethod):
+class DADM(PaperMethod):
     """ADM on the dual problem, as Yang and Zhang give it.
 
     Args:
@@ -56,11 +65,11 @@ class DADM(paper.PaperMethod):
     gamma: Array
 
     def __init__(self, beta: Any = None, gamma: Any = 1.618) -> None:
-        assign(self, beta=paper.optional("beta", beta), gamma=as_real("gamma", gamma))
+        assign(self, beta=optional("beta", beta), gamma=as_real("gamma", gamma))
 
     def prepare(self, problem: Problem) -> Problem:
         """Find ‖A‖, if the y-step needs it."""
-        seen = paper.augment(problem)
+        seen = augment(problem)
         if seen.A.orthonormal_rows or seen.fidelity.isotropic or problem.scaling.norm is not None:
             return problem
         norm, calls = estimate_norm(problem.A, problem.b.dtype)
@@ -68,15 +77,15 @@ class DADM(paper.PaperMethod):
 
     def init(self, problem: Problem, start: Start | None = None) -> State:
         """Begin at x = 0 and y = 0. For ℓ1/ℓ1, the state is that of the augmented problem."""
-        x, y = paper.starting_pair(problem, start)
-        problem = paper.augment(problem)
+        x, y = starting_pair(problem, start)
+        problem = augment(problem)
         Ax, Aty = (y, x) if start is None else (problem.A.apply(x), problem.A.adjoint(y))
         beta = jnp.mean(magnitude(problem.b))
         return State(x, y, Aty, Ax, Aty, x, Ax, jnp.where(beta > 0, beta, 1))
 
     def step(self, problem: Problem, state: State) -> State:
         """Sweep once over z, y and x. The y-step is exact if AA* = I, or else steepest descent."""
-        problem = paper.augment(self.prepare(problem))
+        problem = augment(self.prepare(problem))
         A, b, fidelity = problem.A, problem.b, problem.fidelity
         beta = state.beta if self.beta is None else self.beta
 
@@ -90,7 +99,7 @@ class DADM(paper.PaperMethod):
             y, Aty = _descend(problem, state, r, beta)
         else:
             # The paper's Az − (Ax − b)/β is y + r/β. For other rows, that step is linearised.
-            stiffness = beta if A.orthonormal_rows else beta * paper.largest_eigenvalue(problem)
+            stiffness = beta if A.orthonormal_rows else beta * largest_eigenvalue(problem)
             y = fidelity.prox_dual(state.y + r / stiffness, 1 / stiffness)
             Aty = A.adjoint(y)
 
@@ -100,12 +109,12 @@ class DADM(paper.PaperMethod):
 
     def point(self, problem: Problem, state: State) -> Point:
         # Steepest descent updates A*y by sums, whose rounding would pile up in the estimate.
-        A = paper.augment(problem).A
+        A = augment(problem).A
         Aty = state.Aty if A.orthonormal_rows else A.adjoint(state.y)
-        return paper.restore(problem, Point(state.sparse, state.A_sparse, state.y, Aty))
+        return restore(problem, Point(state.sparse, state.A_sparse, state.y, Aty))
 
     def residual(self, problem: Problem, state: State) -> Array:
-        problem = paper.augment(problem)
+        problem = augment(problem)
         Ax = state.Ax if problem.A.orthonormal_rows else problem.A.apply(state.x)
         return optimality_residual(problem, Point(state.x, Ax, state.y, state.Aty), state.z)
 
@@ -116,7 +125,7 @@ class DADM(paper.PaperMethod):
     def faults(self, problem: Problem) -> dict[str, Array]:
         message = "DADM converges for 0 < `gamma` < (1 + √5)/2. Use a value such as 1.618."
         inside = (self.gamma > 0) & (self.gamma < GOLDEN_RATIO)
-        return paper.not_positive("beta", self.beta) | {message: ~jnp.all(inside)}
+        return not_positive("beta", self.beta) | {message: ~jnp.all(inside)}
 
 
 def _descend(problem: Problem, state: State, r: Array, beta: Array) -> tuple[Array, Array]:

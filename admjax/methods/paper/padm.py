@@ -9,8 +9,17 @@ from admjax._inputs import as_real
 from admjax._numerics import magnitude, matmul, ratio
 from admjax._precision import like
 from admjax._pytree import assign, pytree, replace
-from admjax.methods import paper
-from admjax.methods.base import Costs, optimality_residual
+from admjax.methods.paper.augmented import (
+    PaperMethod,
+    augment,
+    largest_eigenvalue,
+    not_positive,
+    optimality_residual,
+    optional,
+    restore,
+    starting_pair,
+)
+from admjax.methods.base import Costs
 from admjax.operators.norm import MARGIN, estimate_norm
 from admjax.problem.model import Point, Problem, Start
 from admjax.problem.scaling import Scaling, is_small
@@ -37,7 +46,7 @@ class State:
 
 
 @pytree
-class PADM(paper.PaperMethod):
+class PADM(PaperMethod):
     """Inexact ADM on the primal problem, as Yang and Zhang give it.
 
     Args:
@@ -59,7 +68,7 @@ class PADM(paper.PaperMethod):
     gamma: Array
 
     def __init__(self, beta: Any = None, tau: Any = None, gamma: Any = 1.199) -> None:
-        beta, tau = paper.optional("beta", beta), paper.optional("tau", tau)
+        beta, tau = optional("beta", beta), optional("tau", tau)
         assign(self, beta=beta, tau=tau, gamma=as_real("gamma", gamma))
 
     def prepare(self, problem: Problem) -> Problem:
@@ -76,9 +85,9 @@ class PADM(paper.PaperMethod):
 
     def init(self, problem: Problem, start: Start | None = None) -> State:
         """Begin at x = 0 and y = 0. For ℓ1/ℓ1, the state is that of the augmented problem."""
-        x, y = paper.starting_pair(problem, start)
-        tau = ratio(STEP, paper.largest_eigenvalue(self.prepare(problem)), 1.0)
-        problem = paper.augment(problem)
+        x, y = starting_pair(problem, start)
+        tau = ratio(STEP, largest_eigenvalue(self.prepare(problem)), 1.0)
+        problem = augment(problem)
         Ax = y if start is None else problem.A.apply(x)
         beta = ratio(2, jnp.mean(magnitude(problem.b)), 1.0)
         zero = jnp.zeros_like(x)
@@ -86,7 +95,7 @@ class PADM(paper.PaperMethod):
 
     def step(self, problem: Problem, state: State) -> State:
         """Sweep once over r, x and y."""
-        problem = paper.augment(problem)
+        problem = augment(problem)
         A, b = problem.A, problem.b
         beta = state.beta if self.beta is None else self.beta
         tau = state.tau if self.tau is None else self.tau
@@ -102,10 +111,10 @@ class PADM(paper.PaperMethod):
         return State(x, y, z, Ax, -beta * misfit, -beta * g, state.beta, state.tau)
 
     def point(self, problem: Problem, state: State) -> Point:
-        return paper.restore(problem, _trial_point(state))
+        return restore(problem, _trial_point(state))
 
     def residual(self, problem: Problem, state: State) -> Array:
-        return optimality_residual(paper.augment(problem), _trial_point(state), state.z)
+        return optimality_residual(augment(problem), _trial_point(state), state.z)
 
     def costs(self, problem: Problem, warm: bool) -> Costs:
         return Costs(warm * (1 + self.start_calls(problem)), step=2, point=0, residual=0)
@@ -113,15 +122,13 @@ class PADM(paper.PaperMethod):
     def faults(self, problem: Problem) -> dict[str, Array]:
         # An estimate of λmax errs upwards, which must not count against a τ from the true value.
         margin = MARGIN**2 if problem.scaling.calls else 1
-        product = (
-            STEP if self.tau is None else self.tau * paper.largest_eigenvalue(problem) / margin
-        )
+        product = STEP if self.tau is None else self.tau * largest_eigenvalue(problem) / margin
         message = (
             "PADM converges for tau·λmax + gamma < 2, where λmax = ‖A‖². "
             "Lower `tau` or `gamma`, or leave them out for the paper's values."
         )
-        found = paper.not_positive("beta", self.beta) | paper.not_positive("tau", self.tau)
-        found |= paper.not_positive("gamma", self.gamma)
+        found = not_positive("beta", self.beta) | not_positive("tau", self.tau)
+        found |= not_positive("gamma", self.gamma)
         return found | {message: jnp.any(product + self.gamma >= 2)}
 
 

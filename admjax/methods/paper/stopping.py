@@ -1,40 +1,32 @@
-"""The paper's two stopping rules. They serve any method, and one may bring its own forms."""
+"""The paper's two stopping rules. They serve any method, and its own two bring their own forms."""
 
 from typing import Any
 
-import jax.numpy as jnp
 from jax import Array
 
-from admjax._numerics import norm, ratio
-from admjax.methods.base import optimality_residual, signal
+from admjax.methods.base import Method
+from admjax.methods.paper.augmented import PaperMethod, optimality_residual, relative_change
 from admjax.problem.model import Point, Problem, Start
 
 
-def relative_change(before: Array, after: Array) -> Array:
-    """‖after − before‖ / ‖before‖. An x that has yet to leave zero has not settled."""
-    return ratio(norm(after - before), norm(before), jnp.inf)
-
-
-def change(method: Any, problem: Problem, before: Any, after: Any) -> Array:
-    """The paper's RelChg."""
-    return relative_change(signal(method, problem, before), signal(method, problem, after))
-
-
-def residual(method: Any, problem: Problem, state: Any) -> Array:
-    """The paper's Res."""
-    point = method.point(problem, state)
-    return optimality_residual(problem, point, problem.regularizer.prox_dual(point.Aty, 1.0))
-
-
-def is_met(rule: str, tol: Array, method: Any, problem: Problem, before: Any, after: Any) -> Array:
+def is_met(
+    rule: str, tol: Array, method: Method, problem: Problem, before: Any, after: Any
+) -> Array:
     """Tell whether a step meets the rule "change" or "residual"."""
+    if isinstance(method, PaperMethod):
+        changed = rule == "change"
+        return (
+            method.change(problem, before, after) < tol
+            if changed
+            else method.residual(problem, after) <= tol
+        )
     if rule == "change":
-        return getattr(type(method), rule, change)(method, problem, before, after) < tol
-    return getattr(type(method), rule, residual)(method, problem, after) <= tol
+        return relative_change(method.signal(problem, before), method.signal(problem, after)) < tol
+    point = method.point(problem, after)
+    return optimality_residual(problem, point, problem.regularizer.prox_dual(point.Aty, 1.0)) <= tol
 
 
-def last_iterate(method: Any, problem: Problem, state: Any, point: Point) -> Start:
+def last_iterate(method: Method, problem: Problem, state: Any, point: Point) -> Start:
     """What these rules return: the method's own x, inside the constraints, and its own y."""
-    y = method.dual(problem, state) if hasattr(method, "dual") else None
-    x = problem.admit(signal(method, problem, state))
-    return Start(x, point.y if y is None else y, point.v)
+    y = method.dual(problem, state) if isinstance(method, PaperMethod) else point.y
+    return Start(problem.admit(method.signal(problem, state)), y, point.v)

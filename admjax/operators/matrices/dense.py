@@ -6,13 +6,12 @@ import jax.numpy as jnp
 from jax import Array, lax
 from jax.core import Tracer
 
-from admjax._control import on_one_cpu
 from admjax._indexing import take
 from admjax._inputs import Shape
 from admjax._numerics import abs2, by_parts, matmul
 from admjax._precision import inexact_dtype, like
 from admjax._pytree import pytree
-from admjax.operators.base import Operator, RowSpectrum, holding
+from admjax.operators.base import Columns, Operator, RowSpectrum, holding
 from admjax.operators.matrices import svd
 
 # A wide matrix's columns are summed this many rows at a time. On a CPU, XLA's own sum can take as
@@ -27,7 +26,6 @@ class Dense(Operator):
     entries: Array
 
     stored = True
-    restrictable = True
 
     @property
     def in_shape(self) -> Shape:
@@ -67,19 +65,24 @@ class Dense(Operator):
     def squared(self) -> Operator:
         return Dense(abs2(self.entries))
 
-    def column_energies(self) -> Array:
-        A = self.entries
-        if not (on_one_cpu() and ROWS <= len(A) <= A.shape[1]):
-            return jnp.sum(abs2(A), 0)
+    def columns(self) -> Columns:
+        def restriction(index: Array) -> Callable[[int], Operator]:
+            return lambda size: Dense(take(self.entries.T, index[:size]).conj()).H
 
+        return Columns(_column_energies(self.entries), 1.0, restriction)
+
+
+def _column_energies(A: Array) -> Array:
+    def by_rows() -> Array:
         def add(i: Array, total: Array) -> Array:
             return sum(map(abs2, jnp.unstack(lax.dynamic_slice_in_dim(A, i * ROWS, ROWS))), total)
 
         rest = jnp.sum(abs2(A[len(A) - len(A) % ROWS :]), 0)
         return lax.fori_loop(0, len(A) // ROWS, add, rest)
 
-    def restriction(self, index: Array) -> Callable[[int], Operator]:
-        return lambda size: Dense(take(self.entries.T, index[:size]).conj()).H
+    if not ROWS <= len(A) <= A.shape[1]:
+        return jnp.sum(abs2(A), 0)
+    return lax.platform_dependent(cpu=by_rows, default=lambda: jnp.sum(abs2(A), 0))
 
 
 holding.register(Array, Dense)

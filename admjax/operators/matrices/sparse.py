@@ -14,7 +14,7 @@ from admjax._inputs import Shape, aligned
 from admjax._numerics import abs2
 from admjax._precision import inexact_dtype, multiply, real_dtype
 from admjax._pytree import pytree, replace, static
-from admjax.operators.base import Operator, holding
+from admjax.operators.base import Columns, Operator, holding
 from admjax.operators.matrices.reading import Compressed
 
 # A slice is added up in registers, which halves the time of the adjoint. Its width is the largest
@@ -34,7 +34,7 @@ LONG_COLUMNS = 32
 
 @pytree
 class Sparse(Operator):
-    """`data` and `rows` have a row for each slice, and `columns` says whose it is.
+    """`data` and `rows` have a row for each slice, and `owners` says which column it belongs to.
 
     The slices are in column order, and each column begins at its `starts`. Each place is held once.
     Padding is zero, and lies just outside the matrix.
@@ -42,11 +42,9 @@ class Sparse(Operator):
 
     data: Array
     rows: Array
-    columns: Array
+    owners: Array
     starts: Array
     dims: tuple[int, int] = static()
-
-    restrictable = True
 
     @property
     def in_shape(self) -> Shape:
@@ -65,7 +63,7 @@ class Sparse(Operator):
         return self.data.size >= LONG_COLUMNS * self.dims[1]
 
     def apply(self, x: Array) -> Array:
-        terms = multiply(self.data, take(x, self.columns)[:, None])
+        terms = multiply(self.data, take(x, self.owners)[:, None])
         return sum_into(self.rows.ravel(), terms.ravel(), self.dims[0] + SPARE_ROWS)[:-SPARE_ROWS]
 
     def adjoint(self, y: Array) -> Array:
@@ -74,13 +72,11 @@ class Sparse(Operator):
     def squared(self) -> Operator:
         return replace(self, data=abs2(self.data))
 
-    def column_energies(self) -> Array:
-        return self._column_sums(abs2(self.data))
+    def columns(self) -> Columns:
+        loads = jnp.diff(self.starts).astype(np.float32) * (self.dims[1] / len(self.data))
+        return Columns(self._column_sums(abs2(self.data)), jnp.fmax(loads, 1), self._restriction)
 
-    def column_loads(self) -> Array:
-        return jnp.diff(self.starts).astype(np.float32) * (self.dims[1] / len(self.data))
-
-    def restriction(self, index: Array) -> Callable[[int], Operator]:
+    def _restriction(self, index: Array) -> Callable[[int], Operator]:
         m, first = self.dims[0], take(self.starts, index)
         starts = _starts(take(self.starts, index + 1) - first)
         columns = _owners(starts, self._room(len(index)))
@@ -102,10 +98,10 @@ class Sparse(Operator):
     def _column_sums(self, terms: Array) -> Array:
         """XLA's own sum along so short an axis is three times slower."""
         first, *others = jnp.unstack(terms, axis=1)
-        return sum_into(self.columns, sum(others, first), self.dims[1])
+        return sum_into(self.owners, sum(others, first), self.dims[1])
 
     def _matrix(self, dtype: np.dtype) -> Array:
-        places = self.rows, self.columns[:, None]
+        places = self.rows, self.owners[:, None]
         return jnp.zeros(self.dims, dtype).at[places].add(self.data, mode="drop")
 
 

@@ -14,7 +14,14 @@ from admjax._precision import promoting
 from admjax._pytree import assign, is_concrete, pytree, replace, static
 from admjax.operators import Operator, as_operator
 from admjax.problem.functions import Step
-from admjax.problem.regularizer import Cone, Parts, Regularizer, through_basis
+from admjax.problem.regularizer import (
+    Cone,
+    Regularizer,
+    Term,
+    prox_by_terms,
+    through_basis,
+    value_by_terms,
+)
 from admjax.problem.regularizers.weights import (
     charged,
     fit_weights,
@@ -72,14 +79,13 @@ class GroupL2(Regularizer):
         assign(self, groups=labels, weights=weights, basis=basis, axis=axis, num_groups=count)
         assign(self, nonneg=bool(nonneg))
 
-    @property
-    def real(self) -> bool:  # type: ignore[override]
-        return self.nonneg
+    real = property(lambda self: self.nonneg)  # type: ignore[assignment]
+    definite = property(lambda self: self.weights is None)  # type: ignore[assignment]
 
-    def parts(self, shape: tuple[int, ...]) -> Parts:
+    def terms(self, shape: tuple[int, ...]) -> list[Term]:
         if self.basis is not None:
             norm = replace(self, basis=None, nonneg=False)
-            return through_basis(norm, self.basis, shape, self.nonneg, self.real)
+            return through_basis(norm, self.basis, shape, self.nonneg)
         if self.groups is not None and self.groups.shape != shape:
             raise ValueError(
                 f"`groups` has shape {self.groups.shape}, but the entries have shape {shape}. "
@@ -88,17 +94,17 @@ class GroupL2(Regularizer):
         axis = None if self.axis is None else tuple(sorted(as_axes(self.axis, shape, "axis")))
         kept = (self.num_groups,) if axis is None else np.delete(shape, axis).tolist()
         weights = fit_weights(self.weights, tuple(kept), "the groups")
-        return Parts(replace(self, weights=weights, axis=axis))
+        return [Term(replace(self, weights=weights, axis=axis))]
 
     def value(self, x: Array) -> Array:
         if self.basis is not None:
-            return self.parts(x.shape).value(x)
+            return value_by_terms(self, x)
         return jnp.sum(self._w * self._norms(x))
 
     @promoting
     def prox(self, x: Array, step: Step) -> Array:
         if self.basis is not None:
-            return self.parts(x.shape).prox(x, step)
+            return prox_by_terms(self, x, step)
         norms = self._norms(x := self._allowed(x))
         if jnp.ndim(step):
             weights = self._each_weight()
@@ -131,7 +137,7 @@ class GroupL2(Regularizer):
     def fenchel_gap(self, x: Array, z: Array) -> Array:
         return jnp.sum(self._w * self._norms(x) - self._inners(z, x))
 
-    def known_domain(self) -> Regularizer:
+    def known_domain(self) -> Cone:
         return Cone(self.nonneg)
 
     def dual_radius(self) -> Array | float:

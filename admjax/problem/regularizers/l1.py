@@ -10,7 +10,14 @@ from admjax._numerics import clip, magnitude, ratio, real_product, shrink
 from admjax._pytree import assign, pytree, replace, static
 from admjax.operators import Operator, as_operator
 from admjax.problem.functions import Step
-from admjax.problem.regularizer import Cone, Parts, Regularizer, through_basis
+from admjax.problem.regularizer import (
+    Cone,
+    Regularizer,
+    Term,
+    prox_by_terms,
+    through_basis,
+    value_by_terms,
+)
 from admjax.problem.regularizers.weights import (
     charged,
     fit_weights,
@@ -42,6 +49,8 @@ class L1(Regularizer):
 
     separable = True
     restrictable = True
+    definite = property(lambda self: self.weights is None)  # type: ignore[assignment]
+    permutation_invariant = definite
 
     def __init__(
         self, weights: Any = None, nonneg: bool = False, real: bool = False, basis: Any = None
@@ -54,19 +63,19 @@ class L1(Regularizer):
             real=bool(real or nonneg),
         )
 
-    def parts(self, shape: tuple[int, ...]) -> Parts:
+    def terms(self, shape: tuple[int, ...]) -> list[Term]:
         if self.basis is not None:
-            return through_basis(L1(self.weights), self.basis, shape, self.nonneg, self.real)
-        return Parts(replace(self, weights=fit_weights(self.weights, shape, "the coefficients")))
+            return through_basis(L1(self.weights), self.basis, shape, self.nonneg)
+        return [Term(replace(self, weights=fit_weights(self.weights, shape, "the coefficients")))]
 
     def value(self, x: Array) -> Array:
         if self.basis is not None:
-            return self.parts(x.shape).value(x)
+            return value_by_terms(self, x)
         return jnp.sum(self._w * magnitude(x))
 
     def prox(self, x: Array, step: Step) -> Array:
         if self.basis is not None:
-            return self.parts(x.shape).prox(x, step)
+            return prox_by_terms(self, x, step)
         cut = step * self._w
         shrunk = jnp.where(x > cut, x - cut, 0) if self.nonneg else shrink(x, cut)
         return where_held(self.weights, 0, shrunk)
@@ -91,15 +100,11 @@ class L1(Regularizer):
     def faults(self) -> dict[str, Array]:
         return weight_faults(self.weights)
 
-    def known_domain(self) -> Regularizer:
+    def known_domain(self) -> Cone:
         return Cone(self.nonneg)
 
     def dual_radius(self) -> Array | float:
         return 1.0 if self.weights is None else self.weights
-
-    @property
-    def permutation_invariant(self) -> bool:  # type: ignore[override]
-        return self.weights is None
 
     @property
     def _w(self) -> Array | float:

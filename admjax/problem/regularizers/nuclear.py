@@ -13,7 +13,7 @@ from admjax._numerics import epsilon, matmul, noise, norm, ratio, real_product, 
 from admjax._precision import promoting
 from admjax._pytree import pytree, static
 from admjax.problem.functions import Step
-from admjax.problem.regularizer import Cone, Parts, Regularizer
+from admjax.problem.regularizer import Cone, Regularizer, Term
 from admjax.problem.regularizers import spectral
 
 # Low rank is sought in a subspace of this share of the short side. A search that fails at its
@@ -44,14 +44,16 @@ class Nuclear(Regularizer):
 
     psd: bool = static(default=False)
 
-    def parts(self, shape: tuple[int, ...]) -> Parts:
+    definite = True
+
+    def terms(self, shape: tuple[int, ...]) -> list[Term]:
         if len(shape) != 2 or (self.psd and shape[0] != shape[1]):
             raise ValueError(
                 f"Nuclear(psd={self.psd}) needs x to be a {'square ' * self.psd}matrix, but A "
                 f"takes shape {shape}. Use an operator with a 2-D input, such as Mask or "
                 "from_function."
             )
-        return Parts(self)
+        return [Term(self)]
 
     def value(self, x: Array) -> Array:
         if self.psd:
@@ -69,11 +71,8 @@ class Nuclear(Regularizer):
     def dual_norm(self, z: Array) -> Array:
         return jnp.linalg.eigvalsh(_hermitian(z))[-1] if self.psd else jnp.linalg.svdvals(z)[0]
 
-    def known_domain(self) -> Regularizer:
-        return self if self.psd else Cone(False)
-
-    def dual_radius(self) -> float:
-        return jnp.inf  # No entry is free, and none has a bound of its own.
+    def known_domain(self) -> Cone | None:
+        return None if self.psd else Cone(False)
 
 
 def _hermitian(x: Array) -> Array:

@@ -2,7 +2,6 @@
 
 from typing import Any
 
-import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
@@ -10,7 +9,13 @@ from admjax._inputs import as_axes, as_integers, as_real
 from admjax._pytree import assign, pytree, static
 from admjax.operators import Differences
 from admjax.problem.functions import Step
-from admjax.problem.regularizer import Cone, Parts, Regularizer
+from admjax.problem.regularizer import (
+    Regularizer,
+    Term,
+    prox_by_terms,
+    through_basis,
+    value_by_terms,
+)
 from admjax.problem.regularizers.groups import GroupL2
 from admjax.problem.regularizers.l1 import L1
 from admjax.problem.regularizers.weights import fit_weights
@@ -58,11 +63,9 @@ class TV(Regularizer):
             channel_axis=channel_axis,
         )
 
-    @property
-    def real(self) -> bool:  # type: ignore[override]
-        return self.nonneg
+    real = property(lambda self: self.nonneg)  # type: ignore[assignment]
 
-    def parts(self, shape: tuple[int, ...]) -> Parts:
+    def terms(self, shape: tuple[int, ...]) -> list[Term]:
         coupled = self.channel_axis is not None
         channels = as_axes(self.channel_axis, shape, "channel_axis") if coupled else ()
         others = [axis for axis in range(len(shape)) if axis not in channels]
@@ -72,10 +75,10 @@ class TV(Regularizer):
         weights = fit_weights(self.weights, tuple(np.take(shape, others).tolist()), "the pixels")
         shared = (0,) * self.isotropic + tuple(1 + axis for axis in channels)
         norm = GroupL2(axis=shared, weights=weights) if shared else L1(weights)
-        return Parts(Cone(self.nonneg), D, norm.parts(D.out_shape).direct)
+        return through_basis(norm, D, shape, self.nonneg)
 
     def value(self, x: Array) -> Array:
-        return self.parts(jnp.shape(x)).value(x)
+        return value_by_terms(self, x)
 
     def prox(self, x: Array, step: Step) -> Array:
-        return self.parts(jnp.shape(x)).prox(x, step)
+        return prox_by_terms(self, x, step)

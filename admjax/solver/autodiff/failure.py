@@ -4,8 +4,6 @@ JAX gives neither by itself. A mask inside a prox turns NaN into zero, and a cot
 times a NaN in the data is NaN.
 """
 
-from typing import TypeVar
-
 import jax
 import jax.numpy as jnp
 from jax import Array
@@ -14,36 +12,30 @@ from admjax._derivatives import linear_solve
 from admjax._numerics import nan_where
 from admjax._pytree import inexact_leaves, replace, select
 from admjax.problem.model import Problem, is_finite
-from admjax.solver.batch import Members, own, ranks
-
-T = TypeVar("T")
 
 
-def harmless(failed: Array, member: T) -> T:
-    """Put constants in place of a failed member's data, which then adds zeros to a gradient."""
-    return select(failed, jax.tree.map(jnp.ones_like, member), member)
+def harmless(failed: Array, problem: Problem) -> Problem:
+    """Put constants in place of a failed member's data, which then adds zeros to a gradient.
 
-
-def shared(problem: Problem) -> Problem:
-    """What the members of a batch share, which has no derivative unless it is valid."""
-    common = Members().problem(problem)
+    The rest may be shared with other members, and has a derivative as long as it is valid.
+    """
+    data, rest = (problem.b, problem.fidelity), replace(problem, b=None, fidelity=None)
+    b, fidelity = select(failed, jax.tree.map(jnp.ones_like, data), data)
     # A bound or a weight may be infinite.
-    functions = [f for f in (problem.regularizer, problem.analysis) if f is not None]
+    functions = [problem.regularizer, *(g for _, g in problem.analyses)]
     wrong = [jnp.isnan(leaf).any() for leaf in inexact_leaves(functions)]
     wrong += [present for f in functions for present in f.faults().values()]
-    wrong += [~is_finite(replace(common, regularizer=None, analysis=None))]
-    return select(~jnp.any(jnp.array(wrong)), common, jax.lax.stop_gradient(common))
+    wrong += [~is_finite((replace(rest, regularizer=None, analyses=()), problem.transform))]
+    rest = select(~jnp.any(jnp.array(wrong)), rest, jax.lax.stop_gradient(rest))
+    return replace(rest, b=b, fidelity=fidelity)
 
 
 def inputs(problem: Problem) -> Array:
-    """For each member, a number that depends on every number in its problem."""
-
-    def total(a: Array, axes: int) -> Array:
-        return jnp.sum(a.real + a.imag if jnp.iscomplexobj(a) else a, range(-axes, 0))
-
-    parts = [total(a, a.ndim) for a in inexact_leaves(Members().problem(problem))]
-    parts += jax.tree.leaves(jax.tree.map(total, own(problem), ranks(problem, own(problem))))
-    return sum(jnp.broadcast_arrays(*parts))  # type: ignore[return-value]
+    """A number that depends on every number in the problem."""
+    first, *rest = (
+        jnp.sum(a.real + a.imag if jnp.iscomplexobj(a) else a) for a in inexact_leaves(problem)
+    )
+    return sum(rest, first)
 
 
 def nan_if_used(failed: Array, move: Array, inputs: Array) -> Array:

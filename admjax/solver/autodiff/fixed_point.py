@@ -15,8 +15,8 @@ from admjax._pytree import replace
 from admjax.methods.accelerated.method import splitting_of
 from admjax.problem.model import Problem
 from admjax.solver.autodiff.backward import Effort, solve_linear
-from admjax.solver.autodiff.polish import settled
-from admjax.solver.run import Solved
+from admjax.solver.autodiff.polish import polished
+from admjax.solver.run import Run
 
 # The fields of a `Solution` that have a derivative.
 Fields = dict[str, Array | None]
@@ -56,27 +56,28 @@ class Step(NamedTuple):
         return _times(solve_linear(apply, adjoint, _times(r, roots), effort), inverses)
 
 
-def fixed_point(problem: Problem, solved: Solved, tol: Array) -> Fields:
+def fixed_point(problem: Problem, run: Run, tol: Array) -> Fields:
     """Functions of one problem that have the derivatives of its x, y, v and intercept."""
-    effort = Effort(jnp.fmax(tol, solved.solution.gap), solved.solution.iterations)
+    effort = Effort(jnp.fmax(tol, run.certified[1]), run.iterations)
     if not problem.regularizer.has_value:  # No error in an active set hides that of the solve.
         effort = effort._replace(slack=1.0)
     effort = jax.lax.stop_gradient(effort)
-    step = Step(problem, _state(problem, jax.lax.stop_gradient(solved), effort), effort)
+    step = Step(problem, _state(problem, run, effort), effort)
     _, answer = step.sweep(implicit(Step.move, step, step.state.u, Step.solve))
-    fields = {"x": problem.signal(answer.x), "y": answer.y, "v": answer.v}
-    fitted = problem.intercept(answer.x)
-    return fields if fitted is None else fields | {"intercept": fitted[0]}
+    fields, samples = {"x": problem.signal(answer.x), "y": answer.y, "v": answer.v}, problem.samples
+    if samples is None:
+        return fields
+    fields["y"] = samples.dual(answer.y)
+    return fields | ({"intercept": samples.intercept(answer.x)[0]} if samples.has_intercept else {})
 
 
-def _state(problem: Problem, solved: Solved, effort: Effort) -> Any:
+def _state(problem: Problem, run: Run, effort: Effort) -> Any:
     """The state at the answer. Only a denoiser's strength moves with the problem."""
     held, splitting = jax.lax.stop_gradient(problem), splitting_of(problem)
     if problem.rho is not None:
-        return splitting.with_step(held, solved.best, 1 / problem.rho)
-    best = settled(held, solved, effort)
-    start = best if solved.offset is None else replace(best, x=best.x + solved.offset)
-    return jax.lax.stop_gradient(splitting.resume(held, start, solved.penalties))
+        return splitting.with_step(held, run.best, 1 / problem.rho)
+    start = replace(run, best=polished(held, run, effort)).whole
+    return jax.lax.stop_gradient(splitting.resume(held, start, run.penalties))
 
 
 def _times(tree: Any, factors: Any) -> Any:

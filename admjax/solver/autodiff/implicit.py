@@ -1,67 +1,77 @@
 """The tangents of a solution's fields, for one problem or a batch."""
 
-from typing import Any
+import functools
 
 import jax
+import jax.numpy as jnp
 from jax import Array
 
 from admjax._derivatives import Tangents, push
 from admjax._numerics import inner
-from admjax._pytree import replace
-from admjax.methods.accelerated.method import Accelerated
+from admjax._pytree import replace, select
 from admjax.operators.differentiable import by_adjoints
-from admjax.problem.model import Problem
+from admjax.problem.canonical import canonical
+from admjax.problem.fidelity import Fidelity
+from admjax.problem.model import Problem, Start
 from admjax.problem.scaling import Scaling
 from admjax.solver import driver
 from admjax.solver.autodiff import failure
 from admjax.solver.autodiff.fixed_point import Fields, fixed_point
-from admjax.solver.batch import Members, batch_shape, members, own
-from admjax.solver.run import Solved
-from admjax.solver.solution import Solution, Status
+from admjax.solver.batch import Batch, Task
+from admjax.solver.plan import Plan
+from admjax.solver.run import Run
+from admjax.solver.solution import Status
 
 
-@jax.jit
+def scaling_for(plan: Plan, task: Task) -> Scaling:
+    """The scaling of `Accelerated`, at whose fixed point a derivative is taken."""
+    alone = driver.in_canonical_form(
+        plan, Batch(jax.lax.stop_gradient(replace(task, start=None)), ())
+    )
+    return driver.scaling_of(plan, alone.task.problem.prepared())
+
+
+@functools.partial(jax.jit, static_argnums=0)
 def tangents(
-    problem: Problem, change: Tangents, solved: Solved, scaling: Scaling, tol: Array
+    plan: Plan, batch: Batch, change: Tangents, runs: Run, scaling: Scaling | None
 ) -> Fields:
-    """Return how x, y, v and the objective move, as the leaves of `problem` move by `change`."""
-    if scaling.norm is None:
-        scaling = driver.prepare(jax.lax.stop_gradient(problem), Accelerated()).scaling
-    failed, batch = solved.solution.status >= int(Status.INFEASIBLE), batch_shape(problem)
+    """Return how each field moves, as the leaves of the problem move by `change`."""
+    failed = runs.status >= int(Status.INFEASIBLE)
 
-    def fields(moved: Problem) -> tuple[Fields, Array]:
-        ready = replace(failure.shared(moved).prepared(), scaling=jax.lax.stop_gradient(scaling))
-        shared = by_adjoints([failure.shared(problem), ready])
-
-        def member(owns: list[Members], solved: Solved, failed: Array) -> Fields:
-            owns, solved = failure.harmless(failed, (owns, solved))
-            here, there = map(Members.problem, owns, shared)
-            found = fixed_point(there, solved, tol)
-            if problem.regularizer.has_value:
-                found["objective"] = _lagrangian(here, there, solved.solution)
-            return found
-
-        if not batch:
-            found = member([own(problem), own(moved)], solved, failed)
-        else:
-            flat = jax.tree.map(lambda a: jax.lax.collapse(a, 0, len(batch)), (solved, failed))
-            found = jax.vmap(member)([members(p, None) for p in (problem, moved)], *flat)
-            found = jax.tree.map(lambda a: a.reshape(batch + a.shape[1:]), found)
+    def member(given: tuple[Task, Problem], run: Run, failed: Array) -> tuple[Fields, Array]:
+        task, moved = given
+        held = scaling_for(plan, task) if scaling is None else jax.lax.stop_gradient(scaling)
+        here, there = (canonical(failure.harmless(failed, p)) for p in (task.problem, moved))
+        here, there = by_adjoints([here, replace(there.prepared(), scaling=held)])
+        run = jax.lax.stop_gradient(select(failed, jax.tree.map(jnp.ones_like, run), run))
+        found = fixed_point(there, run, task.tol)
+        if here.regularizer.has_value:
+            found["objective"] = _lagrangian(here, there, run.whole)
         return found, failure.inputs(moved)
 
-    moves, inputs = push(fields, problem, change)
+    def fields(moved: Problem) -> tuple[Fields, Array]:
+        return Batch((batch.task, moved), batch.shape).map(member, runs, failed)
+
+    moves, inputs = push(fields, batch.task.problem, change)
     return jax.tree.map(lambda move: failure.nan_if_used(failed, move, inputs), moves)
 
 
-def _lagrangian(solved: Problem, moved: Problem, solution: Solution) -> Array:
+def _lagrangian(solved: Problem, moved: Problem, at: Start) -> Array:
     """The optimum moves as this does, at the x and y of `solved`. That needs no linear solve."""
-    x, y = solution.x.astype(solved.b.dtype), solution.y
-    v: Any = solution.v
-    x = x if solved.basis is None else solved.basis.apply(x)
-    z = solved.A.adjoint(y) - (0 if solved.transform is None else solved.transform.adjoint(v))
-    total = moved.regularizer.envelope(x, z) + inner(y, moved.b - moved.A.apply(x))
-    total += moved.fidelity.charge(solved.b - solved.A.apply(x), y)
-    if solved.transform is None or moved.transform is None or moved.analysis is None:
-        return total
-    total += moved.analysis.value(solved.transform.apply(x))
-    return total + inner(v, moved.transform.apply(x))
+    x, y, vs = at.x, at.y, solved.split(at.v)
+    assert y is not None
+    z = solved.A.adjoint(y)
+    total = inner(y, moved.b - moved.A.apply(x))
+    total += _charge(moved.fidelity, solved.b - solved.A.apply(x), y)
+    for (W, _), (moved_W, g), v in zip(solved.analyses, moved.analyses, vs, strict=True):
+        z, total = z - W.adjoint(v), total + g.value(W.apply(x)) + inner(v, moved_W.apply(x))
+    return total + moved.regularizer.envelope(x, z)
+
+
+def _charge(F: Fidelity, r: Array, y: Array) -> Array:
+    """A function that moves with the parameters of F as the optimum does, at its r and y."""
+    if (conjugate := F.conjugate(y)) is not None:
+        return -conjugate if F.constrains or F.dual_curvature() is not None else F.value(r)
+    # A constraint has no value to move, but it moves the residual that y points to.
+    moved = F.implied_residual(y, r)
+    return F.value(moved) - inner(y, moved)

@@ -1,4 +1,4 @@
-"""Let the active set of a small problem settle, before a derivative is taken at it.
+"""Polish the answer to a small problem, so that a derivative is taken at the right active set.
 
 The gap of a lasso grows in proportion to the error in x. With a norm of W @ x, or an ℓ1 fidelity,
 it hardly feels a small edge or an outlier, and a certified answer may have those wrong. The
@@ -14,20 +14,21 @@ from jax import Array
 from admjax._control import while_loop
 from admjax._numerics import epsilon, ratio, root
 from admjax._precision import in_precision
-from admjax._pytree import replace, select
+from admjax._pytree import select
 from admjax.methods import base
 from admjax.methods.accelerated.anderson import squared_norm
 from admjax.methods.accelerated.method import QUIET, Accelerated, resume, splitting_of
 from admjax.problem.model import Problem, Start
 from admjax.solver.autodiff import backward
-from admjax.solver.run import Solved
+from admjax.solver.plan import BLOCK
+from admjax.solver.run import Run
 from admjax.solver.solution import Status
 
 # The residual aimed at, relative to the position, as a share of `tol`.
 AIM = 1e-2
 
 
-class Settling(NamedTuple):
+class Polishing(NamedTuple):
     """The method's state, and the point with the least residual so far."""
 
     state: Any
@@ -36,32 +37,31 @@ class Settling(NamedTuple):
     best: Start
 
 
-def settled(problem: Problem, solved: Solved, effort: backward.Effort) -> Start:
-    """Return `solved.best`, or the point that more steps of `Accelerated` lead to."""
-    if problem.transform is None and problem.fidelity.isotropic:
-        return solved.best
-    if solved.offset is not None:
-        problem = replace(problem, b=problem.b - problem.A.apply(solved.offset))
+def polished(problem: Problem, run: Run, effort: backward.Effort) -> Start:
+    """Return `run.best`, or the point that more steps of `Accelerated` lead to."""
+    if not problem.analyses and problem.fidelity.isotropic:
+        return run.best
+    problem = run.iterated(problem)
     method = in_precision(Accelerated(), problem.b.real.dtype)
-    state = resume(problem, solved.best, solved.penalties)
+    state = resume(problem, run.best, run.penalties)
     if sum(a.size for a in jax.tree.leaves(state.inner.u)) > backward.SMALL:
-        return solved.best
+        return run.best
     aim = jnp.maximum(AIM * effort.tol, QUIET * epsilon(effort.tol))
-    limit = jnp.where(solved.solution.status == int(Status.CONVERGED), effort.patience, 0)
+    limit = jnp.where(run.status == int(Status.CONVERGED), effort.patience, 0)
 
     def step(before: Any, _: None) -> tuple[Any, Any]:
         after = method.step(problem, before)
         return after, base.move(method, before, after)
 
-    def block(now: Settling) -> Settling:
-        state, moves = jax.lax.scan(step, now.state, length=base.BLOCK)
+    def block(now: Polishing) -> Polishing:
+        state, moves = jax.lax.scan(step, now.state, length=BLOCK)
         weights = splitting_of(problem).weights(state.inner)
         last, u = jax.tree.map(lambda m: m[-1], moves), method.position(state)
         residual = root(ratio(squared_norm(last, weights), squared_norm(u, weights)))
         point = method.point(problem, state)
         seen = residual, Start(point.x, point.y, point.v)
         least = select(residual < now.residual, seen, (now.residual, now.best))
-        return Settling(method.adapt(problem, state, moves), now.steps + base.BLOCK, *least)
+        return Polishing(method.adapt(problem, state, moves), now.steps + BLOCK, *least)
 
-    first = Settling(state, jnp.zeros_like(limit), jnp.inf + aim, solved.best)
+    first = Polishing(state, jnp.zeros_like(limit), jnp.inf + aim, run.best)
     return while_loop(lambda now: (now.steps < limit) & (now.residual > aim), block, first).best

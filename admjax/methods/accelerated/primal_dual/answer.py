@@ -29,23 +29,23 @@ def point_with(
     problem: Problem, state: State, duals: list[Array], pull: Array | None = None
 ) -> Point:
     """The point with these duals. `pull` is A*λ₀, if that is at hand."""
-    ((first, *_), _, apart, frame), scaling = split_of(problem), problem.scaling
+    ((first, *_), _, h_is_term, frame), scaling = split_of(problem), problem.scaling
     x, y = signal(problem, state), -duals[0]
     Aty = first.K.adjoint(y) if pull is None else -pull
     if frame is not None:  # There the products cost one FFT each, and not two.
-        Ax = first.K.apply(frame.apply(x) if apart else state.x)
+        Ax = first.K.apply(frame.apply(x) if h_is_term else state.x)
         Ax, y, Aty = map(frame.adjoint, (Ax, y, Aty))
-    elif state.products is None or apart:
+    elif state.products is None or h_is_term:
         Ax = problem.A.apply(x)
     else:
         Ax = problem.b + over(state.products.residual, scaling.rows)
-    return Point(x, Ax, times(y, scaling.rows), over(Aty, scaling.columns), problem.joined(duals))
+    return Point(x, Ax, times(y, scaling.rows), over(Aty, scaling.columns), problem.join(duals[1:]))
 
 
 def signal(problem: Problem, state: State) -> Array:
     """Return x alone. If h is a term, it comes from its prox, which is not in the frame."""
-    (_, _, apart, frame), x, step = split_of(problem), state.x, 1 / state.rho[-1]
-    if apart:
+    (_, _, h_is_term, frame), x, step = split_of(problem), state.x, 1 / state.rho[-1]
+    if h_is_term:
         x = problem.direct().prox(step * state.u[-1], step)
     elif frame is not None:
         x = frame.adjoint(x)
@@ -59,7 +59,7 @@ def keeps_products(problem: Problem) -> bool:
 
 def projects(problem: Problem) -> bool:
     """Tell whether `point` moves the duals, which takes a metric that resembles the terms."""
-    filtered = problem.transform is not None and not plain_split(problem).metric.is_scalar
+    filtered = bool(problem.analyses) and not plain_split(problem).metric.is_scalar
     return filtered and not problem.denoises
 
 
@@ -70,8 +70,8 @@ def _moves_y(problem: Problem) -> bool:
 
 def costs(problem: Problem, warm: bool) -> Costs:
     """Count the uses of A. Rebalancing, which follows a `point`, is counted with it."""
-    _, metric, apart, _ = plain_split(problem)
+    _, metric, h_is_term, _ = plain_split(problem)
     woodbury = int(metric.rows is not None)
-    point = int(apart) if keeps_products(problem) else 2 + problem.denoises
+    point = int(h_is_term) if keeps_products(problem) else 2 + problem.denoises
     point += 2 * (_moves_y(problem) + woodbury * projects(problem))
     return Costs(init=2 + 2 * warm, step=2 + 2 * woodbury, point=point + woodbury, residual=point)

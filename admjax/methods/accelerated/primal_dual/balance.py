@@ -58,7 +58,7 @@ def rebalance(problem: Problem, state: State) -> State:
 
     dx, *moves = (now - then for now, then in zip(anchor, state.anchor, strict=True))
     lengths = metric.lengths(old, dx)
-    if pull is not None and problem.transform is None:
+    if pull is not None and not problem.analyses:
         paths = _lone_path(problem, duals[0], pull, moves, old * lengths)
     else:
         paths = jnp.stack([blurred(norm(moves[i]), norm(dual)) for i, dual in enumerate(duals)])

@@ -26,8 +26,6 @@ CLEARANCE = 100
 # Up to this condition number of M, a step without the transforms gains half as much for a quarter
 # of the time. Denoising a photograph mostly stays below it.
 CONDITION = 64
-# From this many unknowns, the time of a step is that of its passes over memory.
-PICTURE = 2**15
 
 Thunk = Callable[[], Array]
 
@@ -142,7 +140,7 @@ def choose_metric(problem: Problem) -> Metric:
         shared, fits = shared_basis(list(varying.values()))
         for (i, spectrum), fit in zip(varying.items(), fits, strict=True):
             bounds[i] = spectrum.values if fit else bounds[i]
-        optional = A.column_gain() is not None and A.shape[1] >= PICTURE
+        optional = A.column_gain() is not None and scaling.picture
         return replace(_diagonal(bounds, sizes, shared, b), optional=optional)
     if (rows := scaling.spectrum) is not None and rows.values.ndim:
         return Metric([rows.values, *bounds[1:]], sizes, rows=rows.rotated)

@@ -32,15 +32,16 @@ def init(problem: Problem, start: Start | None) -> State:
 
 def with_step(problem: Problem, answer: Start, step: Array) -> State:
     """The state at which `answer` is a fixed point, with this step in the prox of h."""
-    share = (1 if plain_split(problem).apart else SAFETY) / step
+    share = (1 if plain_split(problem).h_is_term else SAFETY) / step
     return _at(problem, answer, _penalties_for(problem, share))
 
 
 def resume(problem: Problem, answer: Start, tuned: Array | None) -> State:
     """The state at which `answer` is a fixed point, with these `penalties` or the first."""
     first = init(problem, None).rho
-    rho, vs = first if tuned is None else tuned, problem.by_term(answer.v)
-    for i, ((W, _), v) in enumerate(zip(problem.analyses(), vs, strict=False), 1):
+    tuned = first if tuned is None else tuned[: len(first)]
+    rho, vs = jnp.where(tuned > 0, tuned, first), problem.split(answer.v)
+    for i, ((W, _), v) in enumerate(zip(problem.analyses, vs, strict=False), 1):
         # The solve's own penalty swings as edges come and go. Here they stay put.
         steady = ratio(CURVATURE_SHARE * inner(v, v), jnp.abs(inner(v, W.apply(answer.x))), rho[i])
         rho = rho.at[i].set(jnp.clip(steady, rho[i] / SWING, rho[i] * SWING))
@@ -62,13 +63,13 @@ def _begun(
     problem: Problem, x: Array, rho: Array, known: Sequence[Array] = (), Ax: Array | None = None
 ) -> State:
     """The state at this x, with the first duals `known` and the others zero."""
-    (terms, metric, apart, _), split = plain_split(problem), split_of(problem)
+    (terms, metric, h_is_term, _), split = plain_split(problem), split_of(problem)
     images = [term.image(x) for term in terms]
     images[0] = images[0] if Ax is None else Ax - terms[0].offset
     duals = [*known, *(jnp.zeros_like(image) for image in images[len(known) :])]
     pull = terms[0].K.adjoint(known[0]) if known else 0 * x
     total = pull_of(terms[1 : len(known)], duals[1 : len(known)], pull)
-    if apart:
+    if h_is_term:
         duals[-1] = -total
     w = x + metric.step_size(rho) * total if metric.is_scalar else x
     if split.frame is not None:
@@ -76,7 +77,7 @@ def _begun(
         duals[0], images[0] = split.frame.apply(duals[0]), split.terms[0].image(x)
     u = [w, *(dual + rho[i] * images[i] for i, dual in enumerate(duals))]
     products = Products(duals[0], pull, images[0]) if keeps_products(problem) else None
-    steered = 0 * rho[1 : 1 + len(problem.analyses())]
+    steered = 0 * rho[1 : 1 + len(problem.analyses)]
     anchor = [x, *duals, *(() if products is None else (products.residual,))]
     return State(u, x, products, anchor, rho, rho, jnp.mean(rho * metric.sizes), steered)
 
@@ -84,7 +85,7 @@ def _begun(
 def _first_shares(problem: Problem, x: Array) -> Array:
     """The share of M for each term: one that suits its threshold, or else that of the others."""
     metric, mu = plain_split(problem).metric, problem.fidelity.dual_curvature()
-    sizes, terms = metric.sizes, enumerate(problem.analyses(), 1)
+    sizes, terms = metric.sizes, enumerate(problem.analyses, 1)
     own = [
         sizes[i] / typical_threshold(g, W.apply(x), problem.fidelity, sizes[0] / sizes[i])
         for i, (W, g) in terms

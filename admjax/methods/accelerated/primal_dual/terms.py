@@ -25,14 +25,14 @@ class Term(NamedTuple):
 
 
 class Split(NamedTuple):
-    """The terms and their metric. `apart` says that h is the last of the terms.
+    """The terms and their metric. `h_is_term` says that h is the last of the terms.
 
     With a `frame`, x and λ₀ are held as their coefficients in it, and the terms act on those.
     """
 
     terms: list[Term]
     metric: Metric
-    apart: bool
+    h_is_term: bool
     frame: Operator | None = None
 
 
@@ -49,7 +49,7 @@ def plain_split(problem: Problem) -> Split:
 
 def split_of(problem: Problem) -> Split:
     """Iterate in Fourier space where A and M are diagonal there: two FFTs a step, and not six."""
-    (first, *others), metric, apart, _ = split = plain_split(problem)
+    (first, *others), metric, h_is_term, _ = split = plain_split(problem)
     response, T = first.K.frequency_response(), metric.basis
     if response is None or not (problem.fidelity.isotropic and metric.fourier):
         return split
@@ -60,7 +60,7 @@ def split_of(problem: Problem) -> Split:
     response = jnp.broadcast_to(response, T.in_shape)[tuple(map(slice, T.out_shape))]
     first = Term(Diagonal(response), first.f, T.apply(problem.b))
     terms = [first, *(Term(K @ T.H, f) for K, f, _ in others)]
-    return Split(terms, replace(metric, basis=Identity(T.out_shape), framed=True), apart, T)
+    return Split(terms, replace(metric, basis=Identity(T.out_shape), framed=True), h_is_term, T)
 
 
 def duals_of(terms: list[Term], s: list[Array], rho: Array) -> list[Array]:

@@ -9,12 +9,12 @@ from admjax._inputs import as_real
 from admjax._numerics import abs2, clip, inner, magnitude, ratio, real_product
 from admjax._precision import promoting
 from admjax._pytree import assign, pytree
-from admjax.problem.fidelities import BuiltIn
+from admjax.problem.fidelity import Fidelity
 from admjax.problem.functions import Step, negative_or_not_finite
 
 
 @pytree
-class Huber(BuiltIn):
+class Huber(Fidelity):
     """Charge Σ h(rᵢ) / mu, where h(r) is |r|²/2 up to `threshold`, and linear beyond it.
 
     >>> A, b = [[1.0], [1.0], [1.0]], [2.0, 2.0, 90.0]
@@ -56,9 +56,6 @@ class Huber(BuiltIn):
         miss = inlier - self.mu * y
         terms = abs2(miss) / 2 + real_product(miss, r - inlier)
         return jnp.abs(ratio(jnp.sum(terms), self.mu, inner(y, r)))
-
-    def charge(self, r: Array, y: Array) -> Array:
-        return self.value(r)
 
     def radius(self) -> Array:
         return jnp.where(self.mu > 0, jnp.inf, self.mu)

@@ -1,0 +1,42 @@
+"""What the solvers on an active set share."""
+
+from typing import Any, NamedTuple
+
+from jax import Array
+
+from admjax.certificate.residuals import Residuals
+from admjax.problem.model import Problem, Start
+
+
+class Aim(NamedTuple):
+    """Whether a member needs the round, the share to which it should `cut` its error, and `tol`."""
+
+    wanted: Array
+    cut: Array
+    tol: Array
+
+
+class ActiveSet:
+    """A solver that takes a few costly rounds, each on the entries of x that seem to matter.
+
+    An instance lives inside one compiled stage, and holds what the members of a batch share.
+    """
+
+    #: Whether the members of a batch should take a round together, to share their products.
+    together = False
+
+    def step(self, problem: Problem, state: Any, aim: Aim) -> tuple[Any, Any, Any]:
+        """Return the state after a round, its uses of A, and whether another is worth trying."""
+        raise NotImplementedError
+
+    def residuals(self, problem: Problem, state: Any) -> Residuals:
+        """Return the point that the state stands for. It takes no use of A."""
+        raise NotImplementedError
+
+
+def first_iterate(problem: Problem, start: Start | None, pull: Array) -> tuple[Array, Array, Array]:
+    """Return x, its residual r and A*r, at `start` or at zero. `pull` is A*b."""
+    if start is None:
+        return problem.zero(), problem.b, pull
+    r = problem.b - problem.A.apply(x := problem.admit(start.x))
+    return x, r, problem.A.adjoint(r)

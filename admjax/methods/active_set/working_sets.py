@@ -1,0 +1,255 @@
+"""Working sets: solve a lasso on the few columns that matter, and check it against all the others.
+
+A round gathers the support, and the columns that come nearest to violating the dual constraint.
+The sets have a few static sizes, and each round takes the least that has room. On the set it takes
+the steps of `descent`: its Gram matrix alone would cost as much as hundreds of them.
+"""
+
+import functools
+import math
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from admjax._control import uniform, when, while_loop
+from admjax._indexing import places_of
+from admjax._numerics import abs2, epsilon, norm, ratio, restrict
+from admjax._precision import in_precision, like
+from admjax._pytree import replace
+from admjax.certificate.residuals import Residuals
+from admjax.methods.active_set import descent
+from admjax.methods.active_set.base import ActiveSet, Aim, first_iterate
+from admjax.operators import Operator
+from admjax.problem.fidelities.squares import Squares
+from admjax.problem.model import Problem, Start
+from admjax.problem.regularizer import Regularizer
+
+# A set has this many times the columns of the support: at least, and at most.
+ROOM = 1.25, 2.5
+# A round lowers mu to no less than this share of that which x now suits. Further down, the set
+# fills with columns that must leave again.
+CONTINUATION = 0.2
+# Then no column outside the support pulls this many times as hard as it may.
+ABOVE = 1.01 / CONTINUATION
+# While the set may lack columns, a round only cuts its violations to this share.
+ROUGH = 0.1
+# It is thought complete if no column outside is nearer its bound than this, or so few are new.
+NEAR, FEW = 0.9, 0.02
+# The last round aims at this share of the goal.
+MARGIN = 0.3
+# Violations within this many roundings of the bound are noise.
+FLOOR = 4
+# 32-bit products let r drift from b − Ax by about this share of b. A smaller `tol` renews it.
+DRIFT = 3e-7
+# So many halvings place the edge of a set to a few thousandths of the bound.
+BISECTIONS = 11
+# For a `Ball`, the secant's steps in log(mu) grow by at most this factor.
+STRIDE = 2.5
+# While its mu is being found, a round need cut the error to no less than this share.
+SECANT_CUT = 0.03
+
+
+class Iterate(NamedTuple):
+    """x, its residual r, and the correlations A*r."""
+
+    x: Array
+    r: Array
+    g: Array
+
+
+class Effort(NamedTuple):
+    """Descend at this mu until the squared violation is `cut` times its first, or `floor`.
+
+    `damping` is mu times the curvature of any ridge, which the steps treat as part of A*A.
+    """
+
+    mu: Array
+    cut: Array
+    floor: Array
+    steps: Array
+    damping: Array | None
+
+
+class State(NamedTuple):
+    """An iterate that goes with `mu`, and the `target` for the next mu.
+
+    `parameter` is the fidelity's, and `calls` counts from the start of a path. A product with a
+    set counts as its share of one.
+    """
+
+    at: Iterate
+    mu: Array
+    target: Array
+    parameter: Array
+    calls: Array
+
+
+class WorkingSets(ActiveSet):
+    """The sets have these `sizes`, of which the last is all of A. A may be used `budget` times.
+
+    A `Ball` is solved as the lasso, at a mu that the secant method finds.
+    """
+
+    def __init__(self, problem: Problem, sizes: tuple[int, ...], budget: float) -> None:
+        self.columns: Any = problem.A.columns()
+        energies: Any = problem.regularizer.share_steps(like(self.columns.energies, problem.b))
+        self.energies = jnp.where(energies > 0, energies, 1)
+        self.lengths, self.sizes, self.budget = jnp.sqrt(self.energies), sizes, budget
+
+    def init(self, problem: Problem, start: Start | None, pull: Array) -> State:
+        """Begin at `start`, or at zero. `pull` is A*b."""
+        at = Iterate(*first_iterate(problem, start, pull))
+        return _begun(problem, at, jnp.zeros((), pull.real.dtype))
+
+    def following(self, problem: Problem, last: State, before: State) -> State:
+        """Begin the next value of a path on the line through the last two answers.
+
+        The answer is linear in mu while the support lasts. So this needs no product, and foretells
+        which columns will enter.
+        """
+        (parameter,) = jax.tree.leaves(problem.fidelity)
+        reach = jnp.minimum(ratio(parameter - last.parameter, last.parameter - before.parameter), 1)
+        guess = jax.tree.map(lambda a, b: a + reach * (a - b), last.at, before.at)
+        return _begun(problem, guess, last.calls)
+
+    def step(self, problem: Problem, state: State, aim: Aim) -> tuple:
+        _, cut, tol = aim
+        lasso = isinstance(problem.fidelity, Squares)
+        at, mu, calls = self._improve(
+            problem, state, cut if lasso else jnp.maximum(cut, SECANT_CUT), tol
+        )
+        if lasso:
+            mu = target = state.target
+        else:
+            target = _secant(state.parameter, mu, at.r, state.mu, state.at.r)
+        calls += state.calls
+        counted = (jnp.ceil(calls) - jnp.ceil(state.calls)).astype(np.int32)
+        hopeful = (calls < self.budget) & (target > 0)
+        return State(at, mu, target, state.parameter, calls), counted, hopeful
+
+    def residuals(self, problem: Problem, state: State) -> Residuals:
+        (x, r, g), inverse = state.at, ratio(1, state.mu)
+        return Residuals(problem.admit(x), r, r * inverse, g * inverse)
+
+    def _improve(
+        self, problem: Problem, state: State, cut: Array, tol: Array
+    ) -> tuple[Iterate, Array, Array]:
+        """Solve on a new set, at a mu towards the target. Return that mu too, and the calls."""
+        now, mu, sizes, ridge = state.at, state.target, self.sizes, problem.regularizer.curvature
+        h = replace(problem.regularizer, curvature=None)
+        # For each column, the least mu at which its correlation is not too large.
+        pulls = _by_column(
+            h.dual_norms(now.g) / (1 if ridge is None else 1 + ridge * h.dual_norms(now.x))
+        )
+        level = jnp.maximum(mu, CONTINUATION * jnp.max(pulls))
+        kept = _by_column((now.x != 0) | (h.dual_radius() == 0))
+        priorities = jnp.where(kept, jnp.inf, pulls / level)
+        chosen, choice, complete = _choose(priorities, self.columns.loads, sizes)
+        cut = jnp.where(complete & (level == mu), jnp.minimum(MARGIN * cut, ROUGH), ROUGH)
+        floor = (FLOOR * epsilon(mu)) ** 2 * jnp.max(abs2(now.g) / self.energies)
+        cost = 2 * jnp.array(sizes, mu.dtype)[choice] / sizes[-1]
+        most = jnp.where(mu > 0, self.budget - state.calls, 0) / cost
+        effort = Effort(level, cut**2, floor, most, None if ridge is None else level * ridge)
+
+        places = places_of(chosen, jnp.cumsum(chosen, dtype=np.int32) - 1, sizes[-2])
+        index = jnp.minimum(places, sizes[-1] - 1)
+        used = jnp.expand_dims(places == index, range(1, now.x.ndim))
+        x, g = (jnp.where(used, a[index], 0) for a in (now.x, now.g))
+        restriction, energies = self.columns.restriction(index), self.energies[index]
+
+        def on_set(size: int) -> tuple[Array, Array, Array]:
+            if size == sizes[-1]:
+                return _descend(problem.A, h, self.energies, True, now, effort)
+            on = restriction(size), h.restricted(index[:size]), energies[:size], used[:size]
+            found, r, steps = _descend(*on, Iterate(x[:size], now.r, g[:size]), effort)
+            return now.x.at[places[:size]].set(found, mode="drop"), r, steps
+
+        new, r, steps = jax.lax.switch(choice, [functools.partial(on_set, size) for size in sizes])
+        new, calls = problem.admit(new), cost * (steps + 0.5) + 1
+        if r.real.dtype == np.float64:
+            r = when(renew := tol < DRIFT, lambda _: problem.b - problem.A.apply(new), r)
+            calls += renew
+        return Iterate(new, r, restrict(problem.A.adjoint(r), new)), level, calls
+
+
+def _begun(problem: Problem, at: Iterate, calls: Array) -> State:
+    (parameter,) = jax.tree.leaves(problem.fidelity)
+    if isinstance(problem.fidelity, Squares):
+        return State(at, parameter, parameter, parameter, calls)
+    mu = jnp.max(problem.regularizer.dual_norms(at.g))
+    target = mu * ratio(parameter, norm(at.r))
+    # Where x = 0 is allowed, y is zero too.
+    return State(at, mu * (norm(problem.b) > parameter), target, parameter, calls)
+
+
+def _secant(delta: Array, mu: Array, r: Array, last_mu: Array, last_r: Array) -> Array:
+    """The mu at which ‖r‖ = delta, if ‖r‖ is a power of mu. That power is at most 1."""
+    stride, miss = jnp.log(ratio(mu, last_mu, 1.0)), jnp.log(ratio(delta, norm(r), 1.0))
+    power = ratio(jnp.log(ratio(norm(r), norm(last_r), 1.0)), stride, 1.0)
+    widest = jnp.minimum(
+        jnp.maximum(STRIDE * jnp.abs(stride), jnp.abs(miss)), -math.log(CONTINUATION)
+    )
+    return mu * jnp.exp(jnp.clip(miss / jnp.clip(power, epsilon(r), 1), -widest, widest))
+
+
+def _by_column(values: Array) -> Array:
+    """With several channels, a column of the matrix serves a row of x."""
+    return jnp.max(values, tuple(range(1, values.ndim)))
+
+
+def _choose(
+    priorities: Array, loads: Array | float, sizes: tuple[int, ...]
+) -> tuple[Array, Array, Array]:
+    """Return the columns of a set, the index of its size, and whether it is thought complete."""
+    priorities, steps = priorities.astype(np.float32), jnp.array(sizes, np.float32)
+
+    def load(threshold: Array) -> Array:
+        return jnp.sum(jnp.where(priorities > threshold, loads, 0), dtype=np.float32)
+
+    support, violated, near = jax.vmap(load)(jnp.array([ABOVE, 1, NEAR], np.float32))
+    wanted = jnp.minimum(jnp.minimum(near, ROOM[1] * support), sizes[-2])
+    choice = jnp.sum(jnp.maximum(wanted, ROOM[0] * support) > steps[:-1], dtype=np.int32)
+    size = steps[choice]
+
+    def halve(_: Array, bracket: Array) -> Array:
+        """Bisect for the least priority that fits, which is many times quicker than sorting."""
+        threshold, step = bracket[0], bracket[1]
+        return jnp.stack([threshold - step * (load(threshold - step) <= size), step / 2])
+
+    bracket = uniform((jnp.array([ABOVE, ABOVE / 2], np.float32), size))[0]
+    edge = jax.lax.fori_loop(0, BISECTIONS, halve, bracket)[0]
+    return priorities > edge, choice, (near <= size) | (violated <= (1 + FEW) * support)
+
+
+def _descend(
+    A: Operator, h: Regularizer, energies: Array, used: Any, start: Iterate, effort: Effort
+) -> tuple[Array, Array, Array]:
+    """Step on the `used` columns of A. Return x, r and the count of steps.
+
+    The products are those of moves, so 32 bits are enough for them, and twice as quick.
+    """
+    narrow = functools.partial(in_precision, real=np.float32)
+    A, g, damping = narrow(A), start.g, effort.damping
+    if damping is not None:
+        g, energies = g - damping * start.x, energies + damping
+
+    def gram(d: Array) -> Array:
+        image = restrict(A.adjoint(A.apply(narrow(d))), d)
+        return jnp.where(used, image if damping is None else image + damping * d, 0)
+
+    def step(carry: tuple[descent.State, Array]) -> tuple[descent.State, Array]:
+        state, (steps, aim) = descent.step(gram, h, energies, effort.mu, carry[0]), carry[1]
+        first_aim = jnp.maximum(effort.cut * state.violation, effort.floor)
+        return state, jnp.stack([steps + 1, jnp.where(aim < jnp.inf, aim, first_aim)])
+
+    def going(carry: tuple[descent.State, Array]) -> Array:
+        state, (steps, aim) = carry
+        short = (state.violation > aim) | jnp.isinf(aim)
+        return short & (steps < effort.steps) & jnp.isfinite(state.curvature)
+
+    first = descent.init(start.x, g), jnp.array([0, jnp.inf], effort.mu.dtype)
+    last, (steps, _) = while_loop(going, step, first)
+    return last.x, start.r - restrict(A.apply(narrow(last.total)), start.r), steps

@@ -1,0 +1,61 @@
+"""A fidelity whose entries have sample weights."""
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+
+from admjax._pytree import pytree
+from admjax.problem.fidelity import Fidelity
+from admjax.problem.functions import Step
+
+
+@pytree
+class Repeated(Fidelity):
+    """Σ wᵢ·f(rᵢ), as a function of √w·r, for a sum over entries that is not isotropic.
+
+    `scale` is √w, or any positive number where w is 0, since that entry is always zero.
+    """
+
+    function: Fidelity
+    scale: Array
+
+    separable = True
+    constrains = property(lambda self: self.function.constrains)  # type: ignore[assignment]
+
+    def value(self, x: Array) -> Array:
+        return self._total("value", x)
+
+    def prox(self, x: Array, step: Step) -> Array:
+        return self.scale * self.function.prox(x / self.scale, step)
+
+    def prox_dual(self, z: Array, step: Step) -> Array:
+        return self.scale * self.function.prox_dual(z / self.scale, step)
+
+    def conjugate(self, y: Array) -> Array | None:
+        known = self.function.conjugate(y) is not None
+        return self._total("conjugate", y) if known else None
+
+    def dual_norm(self, y: Array) -> Array:
+        return self.function.dual_norm(y / self.scale)
+
+    def fenchel_gap(self, r: Array, y: Array) -> Array:
+        return self._total("fenchel_gap", r, y)
+
+    def radius(self) -> Array:
+        return self.function.radius() * jnp.max(self.scale)
+
+    def slope(self, r: Array) -> Array:
+        return self.scale * self.function.slope(r / self.scale)
+
+    def implied_residual(self, y: Array, r: Array) -> Array:
+        return self.scale * self.function.implied_residual(y / self.scale, r / self.scale)
+
+    def faults(self) -> dict[str, Array]:
+        return self.function.faults()
+
+    def _total(self, name: str, *arrays: Array) -> Array:
+        """Call the function's member of this name on each entry alone, and add up the results."""
+        each = jax.tree.map(lambda a: jnp.broadcast_to(a, self.scale.shape).ravel(), self.function)
+        entries = ((a / self.scale).reshape(-1, 1) for a in arrays)
+        terms = jax.vmap(lambda f, *entry: getattr(f, name)(*entry))(each, *entries)
+        return jnp.sum(self.scale.ravel() ** 2 * terms)

@@ -1,0 +1,282 @@
+"""Decide how a batch is solved, from shapes, kinds, dtypes and the device alone.
+
+This is the only file that asks which device that is, and every threshold on a size is here.
+"""
+
+import math
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from admjax._pytree import is_concrete
+from admjax.methods.accelerated.method import Accelerated
+from admjax.methods.active_set.newton import on_dual
+from admjax.operators.matrices import svd
+from admjax.problem.canonical import canonical
+from admjax.problem.fidelities.ball import Ball
+from admjax.problem.fidelities.exact import Exact
+from admjax.problem.fidelities.squares import Squares
+from admjax.problem.model import Problem
+from admjax.problem.scaling import copy_calls, is_small
+from admjax.solver.batch import Batch, owned
+
+WORKING_SETS, EXACT_SOLVE = "working sets", "exact solve"
+
+# Steps between estimates of the error. Fewer spend more on checking, and more overshoot.
+BLOCK = 8
+# From this many unknowns on, the time of a step is that of its passes over memory.
+PICTURE = 2**15
+# On vectors up to this long, XLA's simpler code for a CPU is as fast as its usual, and Newton's
+# method by products gains on the iteration.
+SHORT = 2**13
+
+# On a CPU, a chunk's vectors should stay in cache, and a dense product needs this many to be quick.
+CHUNK_ENTRIES = 2**14
+DENSE_CHUNK = 64
+# A step of a whole chunk costs about as much as this share of its members, stepped one by one.
+CPU_TAIL_SHARE = 1 / 5
+
+# With fewer entries than this, factorising A takes a few milliseconds: too few to compile for.
+LARGE = 2**17
+# Members with their own matrices add up to that, unless the short side is below this.
+LEAST_SIDE = 64
+# A member takes about this many products on working sets, in place of its share of a factorisation.
+MEMBER_CALLS = 30
+# A batch shares its products with all of A, but working sets still pay from this many columns on.
+BATCH_COLUMNS = 4096
+# The iteration takes about this many products for each value of a path, and a first counts as four.
+PATH_CALLS = 100
+# The exact solve repays compiling it from this many entries of A, times members.
+EXACT_ENTRIES = 2**22
+# In 32-bit it saves only the factorisation. That pays with this much of the short side a member.
+NARROW_SIDE = 16
+# A dense copy holds at most this many entries: 128 MiB in 64-bit.
+MAX_ENTRIES = 2**24
+
+# The iteration runs for as long as this many Newton steps would take, within this range of steps.
+TYPICAL_STEPS = 30
+PATIENCE_RANGE = 96, 3000
+# Newton's method may then do this many times the work that the iteration has done.
+BUDGET = 8
+# Without a copy, its step takes about this many of conjugate gradients, each costing an iteration.
+TYPICAL_PRODUCTS = 32
+
+
+class Device(NamedTuple):
+    """Where a solve runs, and across how many such devices its batch may be sharded."""
+
+    platform: str
+    shares: int
+
+
+class FirstStage(NamedTuple):
+    """The active-set solver that comes before the iteration.
+
+    Its sets have these `sizes`, and it may use A `budget` times. `gram` says to form A*A.
+    """
+
+    name: str
+    sizes: tuple[int, ...]
+    budget: float = math.inf
+    gram: bool = False
+
+
+class Newton(NamedTuple):
+    """Whether Newton's method works on a dense copy, and the time of its step in iterations."""
+
+    copies: bool
+    cost: float
+
+    @property
+    def earliest(self) -> float:
+        """The iterations after which its budget is enough for a typical solve."""
+        return TYPICAL_STEPS * self.cost / BUDGET
+
+    @property
+    def patience(self) -> int:
+        """The iterations after which it is first worth trying."""
+        return int(max(np.clip(TYPICAL_STEPS * self.cost, *PATIENCE_RANGE), self.earliest))
+
+
+@jax.tree_util.register_static
+class Plan(NamedTuple):
+    """How a batch is solved.
+
+    Attributes:
+        device: The device that it was made for.
+        before, after: The active-set solvers that come before and after the iteration, if any.
+        factorisation: How the iteration gets a spectrum of A: by an "svd" of a dense copy, as
+            "known" to the operator, or "none", which makes its step linearised.
+        block: The steps between estimates of the error.
+        picture: Whether x is so large that a step should spare passes over memory.
+        in_turn: Whether members with their own set-up are solved in turn, and not together.
+        path: The number of values that are solved in order, each from the answer before it.
+        shares: The number of devices whose members are scheduled separately.
+        chunk, tail: The members that step together, and how many may be left to step alone.
+        simple_code: Whether a plain call asks XLA for simpler code, which compiles sooner.
+    """
+
+    device: Device
+    before: FirstStage | None
+    after: Newton | None
+    factorisation: str
+    block: int
+    picture: bool
+    in_turn: bool
+    path: int
+    shares: int
+    chunk: int
+    tail: int
+    simple_code: bool
+
+    @property
+    def stages(self) -> tuple[str, ...]:
+        """Their names, in order. Each runs only for the members that the last leaves unsolved."""
+        first = () if self.before is None else (self.before.name,)
+        return *first, "iteration", *(() if self.after is None else ("Newton's method",))
+
+
+def device_of(batch: Batch) -> Device:
+    """Go by where the arrays are. Under `jit` that is not known, and the default device counts."""
+    method, leaves = batch.task.method, jax.tree.leaves(batch)
+    held = [a for a in leaves if isinstance(a, jax.Array) and is_concrete(a) and a.committed]
+    device: Any = next(iter(held[0].devices())) if held else jax.config.jax_default_device
+    platform = jax.default_backend() if device is None else getattr(device, "platform", device)
+    platform = (isinstance(method, Accelerated) and method.tuned_for) or platform
+    if is_concrete(leaves):
+        return Device(platform, max((len(a.devices()) for a in held), default=1))
+    return Device(
+        platform, 1 if jax.sharding.get_abstract_mesh().manual_axes else jax.device_count()
+    )
+
+
+def make_plan(batch: Batch, device: Device) -> Plan:
+    """Return the plan. It is worked out from abstract values, once for each kind of batch."""
+    return _plan.eval_shape(batch, device)
+
+
+def _choose(batch: Batch, device: Device) -> Plan:
+    task, (of_groups, of_members) = batch.example, batch.axes()
+    problem, method, members = canonical(task.problem), task.method, batch.count(of_members)
+    A, cpu = problem.A, device.platform == "cpu"
+    one_cpu, given = cpu and device.shares == 1, batch.task.problem
+    own_matrices = one_cpu and bool(owned((given.A, given.samples)))
+
+    path = 1 if batch.path is None else batch.shape[batch.path]
+    # For working sets, one b with several parameters is a path too, unless each has its own start.
+    one_b = all(b.lead[axis] == 1 for b in owned(given.b) for axis in of_members)
+    several = any(own.lead[axis] > 1 for own in owned(given.fidelity) for axis in of_members)
+    values = members if one_b and several and task.start is None else path
+    before = None
+    if (
+        type(method) is Accelerated
+        and method.finish
+        and task.rule == "gap"
+        and 0 not in batch.shape
+    ):
+        matrices = batch.count(of_groups) if own_matrices and min(A.shape) >= LEAST_SIDE else 1
+        before = _working_sets(problem, matrices, members // values, values, one_cpu)
+        path = path if before is None else values
+        if before is None and path == 1 and one_cpu and method.factorize:
+            before = _exact_solve(problem, matrices, members)
+
+    together = members if before is not None else members // path
+    shares = math.gcd(together, device.shares) if together else 1
+    chunk, tail = _chunks(problem, together // shares, cpu)
+    factorisation = _factorisation(problem, not isinstance(method, Accelerated) or method.factorize)
+    after = None
+    if isinstance(method, Accelerated) and task.rule == "gap":
+        after = _newton(problem, factorisation, method.finish)
+    # With sample weights of their own, members share no products, and on a CPU would only wait.
+    in_turn = before is not None or (
+        one_cpu and bool(owned(given.samples)) and 0 not in batch.shape
+    )
+    lengths = *A.shape, *(leaf.size for leaf in jax.tree.leaves(A) if np.ndim(leaf) == 1)
+    picture, simple_code = A.shape[1] >= PICTURE, cpu and max(lengths) <= SHORT
+    schedule = in_turn, path, shares, chunk, tail
+    return Plan(device, before, after, factorisation, BLOCK, picture, *schedule, simple_code)
+
+
+_plan = jax.jit(_choose, static_argnums=1)
+
+
+def _has_columns(problem: Problem) -> bool:
+    """Tell whether the problem can be restricted to some of its columns."""
+    A, h = problem.A, problem.regularizer
+    return not problem.analyses and h.restrictable and A.trusted and A.columns() is not None
+
+
+def _working_sets(
+    problem: Problem, matrices: int, count: int, values: int, one_cpu: bool
+) -> FirstStage | None:
+    """They suit a large lasso or `Ball`. `count` problems share A, each at so many `values`."""
+    F, m, n = problem.fidelity, problem.A.out_shape[0], problem.A.in_shape[0]
+    suits = isinstance(F, Squares) or (
+        isinstance(F, Ball) and problem.regularizer.curvature is None
+    )
+    # In products with A, which cost 2mn operations each.
+    factorising = min(m, n) / 2 / count
+    pays = count == 1 or (one_cpu and (factorising >= MEMBER_CALLS or n >= BATCH_COLUMNS))
+    if not (suits and pays and matrices * m * n > LARGE and _has_columns(problem)):
+        return None
+    # ℓ1 uses at most one column for each row, and an eighth of A costs little beside all of it.
+    largest = min(max(1.5 * m, n / 8), n / 2)
+    sizes = sorted({math.ceil(largest / 2**i) for i in range(4)} | {n})
+    return FirstStage(
+        WORKING_SETS, tuple(sizes), BUDGET / 2 * (factorising + PATH_CALLS * (values + 3))
+    )
+
+
+def _exact_solve(problem: Problem, matrices: int, count: int) -> FirstStage | None:
+    """It suits a batch of real lassos or basis pursuits on a dense matrix."""
+    A, h, (m, n) = problem.A, problem.regularizer, problem.A.shape
+    linear = h.separable and h.curvature is None and isinstance(problem.fidelity, Squares | Exact)
+    dense = A.stored and svd.affordable(m, n) and not jnp.iscomplexobj(problem.b)
+    large = m * n >= LEAST_SIDE**2 and matrices * count * m * n > EXACT_ENTRIES
+    pays = problem.b.dtype == np.float64 or count * NARROW_SIDE <= min(m, n)
+    if not (linear and dense and large and pays and _has_columns(problem)):
+        return None
+    # No unique support exceeds the short side, and a typical one is a quarter of it.
+    sizes = sorted({math.ceil(eighths / 8 * min(m, n)) for eighths in (1, 2, 3, 4, 6, 8)})
+    gram = n**2 <= min(max(count * (min(m, n) / 4) ** 2, m * n), MAX_ENTRIES)
+    return FirstStage(EXACT_SOLVE, tuple(sizes), gram=gram)
+
+
+def _factorisation(problem: Problem, allowed: bool) -> str:
+    A = problem.A
+    if allowed and A.stored and (A.factorized or svd.affordable(*A.shape)):
+        return "svd"
+    # Beside a transform, a spectrum does not make the step exact, and uneven rows are best scaled.
+    rescaled = bool(problem.analyses) and A.squared() is not None
+    if ((allowed and not rescaled) or A.row_gain() is not None) and A.row_spectrum() is not None:
+        return "known"
+    return "svd" if allowed and is_small(A) else "none"
+
+
+def _newton(problem: Problem, factorisation: str, may_copy: bool) -> Newton | None:
+    """Use a dense copy if that is small enough. Else use products, if the step is linearised."""
+    A, (m, n) = problem.A, problem.A.shape
+    parts = 2 if jnp.iscomplexobj(problem.b) else 1
+    unknowns = parts * (m if on_dual(problem) else n)
+    length = parts * (m + n + sum(W.shape[0] for W, _ in problem.analyses))
+    fits = unknowns <= svd.MAX_SHORT_SIDE and unknowns * length <= MAX_ENTRIES
+    if copy_calls(A):  # A matrix-free operator is copied only if it is small.
+        fits &= is_small(A) and 4 * unknowns * length <= MAX_ENTRIES
+    if may_copy and fits:
+        # Both are operations at the speed of a matrix product, as measured on a CPU.
+        newton = unknowns * length * (2 * unknowns + 100) + unknowns**3 + 1e6
+        step = 16 * parts**2 * m * n * (A.stored or factorisation == "svd") + 300 * length + 1e5
+        return Newton(True, newton / step)
+    suits = factorisation == "none" and not problem.analyses and min(m, n) <= SHORT
+    return Newton(False, TYPICAL_PRODUCTS) if suits else None
+
+
+def _chunks(problem: Problem, count: int, cpu: bool) -> tuple[int, int]:
+    """The members in a chunk, and how many are left to step alone. An accelerator takes all."""
+    if not cpu:
+        return count, max(1, count // DENSE_CHUNK)
+    chunk = max(CHUNK_ENTRIES // sum(problem.A.shape), DENSE_CHUNK if problem.A.stored else 1)
+    chunk = min(chunk, count)
+    return chunk, max(1, int(CPU_TAIL_SHARE * min(chunk, DENSE_CHUNK)))

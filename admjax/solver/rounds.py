@@ -1,0 +1,117 @@
+"""The stages that solve on an active set, before the iteration or after it.
+
+A round counts as one iteration, and is observed and verified as a block of steps is.
+"""
+
+import functools
+from typing import Any
+
+import jax.numpy as jnp
+from jax import Array
+
+from admjax._control import while_loop
+from admjax._numerics import ratio
+from admjax._pytree import replace
+from admjax.certificate.infeasibility import proves_infeasible
+from admjax.certificate.residuals import at_hand
+from admjax.methods.active_set.base import ActiveSet, Aim
+from admjax.methods.active_set.exact import ExactSolve
+from admjax.methods.active_set.newton import Newton
+from admjax.methods.active_set.working_sets import WorkingSets
+from admjax.problem.scaling import Scaling
+from admjax.solver import schedule
+from admjax.solver.batch import Batch, Task
+from admjax.solver.begin import new_run
+from admjax.solver.iterate import next_pause, observe
+from admjax.solver.plan import BUDGET, WORKING_SETS, Plan
+from admjax.solver.run import ITERATE, NEVER, VERIFY, Run
+from admjax.solver.verify import verify
+
+# After Newton's method has failed, the iteration goes on to this many times its steps so far.
+BACKOFF = 3
+# Without a copy its budget begins at this multiple, and grows as it cuts the error.
+FIRST_BUDGET = 2
+
+
+def take_round(solver: ActiveSet, task: Task, run: Run) -> Run:
+    """Take one round. If the solver gives up, its best point is verified as it stands."""
+    problem = run.iterated(task.problem)
+    aim = Aim(run.stage == ITERATE, ratio(run.goal, run.error), task.tol)
+    state, calls, hopeful = solver.step(problem, run.state, aim)
+    run = run.update(state=state, stage=jnp.where(hopeful, run.stage, VERIFY))
+    return observe(task, run, solver.residuals(problem, state), 1, calls)[0]
+
+
+def before_iteration(plan: Plan, has_free: bool, batch: Batch) -> Run:
+    """Solve every member of a flat batch by the plan's first stage, and verify the answers."""
+    assert plan.before is not None
+    (name, sizes, budget, gram), shared = plan.before, batch.example.problem
+    solver: Any = (
+        WorkingSets(shared, sizes, budget)
+        if name == WORKING_SETS
+        else ExactSolve(shared, sizes, gram)
+    )
+    batch = batch.replacing(scaling=Scaling(columns=1 / solver.lengths))
+
+    def begin(task: Task) -> Run:
+        problem, b = task.problem, task.problem.b
+        pull = problem.A.adjoint(b)
+        state, offset = solver.init(problem, task.start, pull), problem.zero() if has_free else None
+        run = new_run(task, state, offset, b, b, pull)
+        return run.update(calls=run.calls + 2 * (task.start is not None))
+
+    def look(task: Task, run: Run) -> Run:
+        """The start may need no round at all. The history begins with the first that is taken."""
+        at = solver.residuals(task.problem, run.state)
+        return replace(observe(task, replace(run, history=None), at, 0, 0)[0], history=run.history)
+
+    def solve(some: Batch, runs: Run) -> Run:
+        work, chunk = functools.partial(take_round, solver), plan.chunk if solver.together else 1
+        return schedule.in_chunks(work, _is_due, some, some.map(look, runs), chunk)
+
+    def follow(carry: tuple[Any, Any], row: Batch, runs: Run) -> tuple[Any, Run]:
+        states = row.map(lambda task, *last: solver.following(task.problem, *last), *carry)
+        runs = solve(row, replace(runs, state=states))
+        return (runs.state, carry[0]), runs
+
+    def judge(task: Task, run: Run) -> Run:
+        # Only the iteration can tell that a solve has stalled.
+        run = verify(plan, has_free, task, run.update(pause_at=NEVER))
+        return replace(run, state=None, penalties=jnp.zeros(2, run.certified.dtype))
+
+    runs = batch.map(begin)
+    if plan.path == 1:
+        return batch.map(judge, solve(batch, runs))
+    path = batch.split(plan.path)
+    return batch.map(
+        judge, schedule.along_path(follow, lambda _, r: (r.state, r.state), path, runs)
+    )
+
+
+def after_iteration(plan: Plan, task: Task, began: Run) -> Run:
+    """Take Newton steps from the method's last point, as many as the budget allows."""
+    assert plan.after is not None
+    (copies, cost), problem, method = plan.after, began.iterated(task.problem), task.method
+    start = at_hand(problem, method.point(problem, began.state))
+    solver = Newton(problem, start, began.reach, copies)
+
+    def round_(run: Run) -> Run:
+        run = take_round(solver, task, run)
+        work, share = (run.iterations - began.iterations) * cost, jnp.asarray(BUDGET)
+        if not copies:
+            work = (run.calls - began.calls) / 2
+            share = jnp.minimum(FIRST_BUDGET * ratio(began.error, run.error, 1.0), BUDGET)
+        over = work / share >= began.iterations
+        over |= proves_infeasible(problem, run.ray, run.best.x, run.reach, task.tol)
+        return run.update(stage=jnp.where(over, VERIFY, run.stage))
+
+    calls = began.calls + solver.calls + method.costs(problem, False).point
+    run = began.update(stage=ITERATE, calls=calls, pause_at=next_pause(began.iterations))
+    # A digit more costs only a step or two, and the solver's state does not outlive this stage.
+    run = run.update(state=solver.first, goal=began.goal / 10, newton_at=NEVER)
+    run = while_loop(functools.partial(_is_due, task), round_, run)
+    return run.update(state=began.state, goal=began.goal, newton_at=BACKOFF * run.iterations)
+
+
+def _is_due(task: Task, run: Run) -> Array:
+    return run.stage == ITERATE

@@ -1,0 +1,88 @@
+"""A solve as a JAX function: what `jit`, `vmap`, `grad` and sharded arguments do to it."""
+
+import functools
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+
+from admjax._control import is_plain, uniform
+from admjax._derivatives import moving, unmoved
+from admjax._precision import promoting
+from admjax._pytree import is_concrete, replace
+from admjax.methods.accelerated.method import Accelerated
+from admjax.solver import driver
+from admjax.solver.autodiff import implicit
+from admjax.solver.batch import Batch
+from admjax.solver.plan import Device, Plan, device_of, make_plan
+from admjax.solver.run import Run
+from admjax.solver.sharding import automatically, is_spread
+from admjax.solver.solution import Solution
+
+
+def solve(batch: Batch) -> Solution:
+    """Solve every member of the batch."""
+    device = device_of(batch)
+    if is_spread(batch):
+        return _solve_spread(device, batch)
+    if is_concrete(batch):  # With nothing traced, there is no derivative to define.
+        return _run(device, batch)[0]
+    # A tracer of `vmap` may still hold a NumPy array, which `custom_jvp` refuses in JAX 0.12.
+    batch = jax.tree.map(lambda a: a if is_concrete(a) else jnp.copy(a), batch)
+    return _differentiable(device, uniform(batch))[0]
+
+
+@functools.partial(jax.jit, static_argnums=0)
+def _solve_spread(device: Device, batch: Batch) -> Solution:
+    return automatically(lambda batch: _differentiable(device, batch)[0], batch)
+
+
+def _run(device: Device, batch: Batch) -> tuple[Solution, Run]:
+    plan = make_plan(batch, device)
+    by_python = is_plain(batch) and (plan.in_turn or not batch.axes()[0])
+    run = (driver.solve if by_python else _compiled)(plan, batch)
+    return _as_arrays(run.solution()), run
+
+
+@jax.jit
+def _as_arrays(solution: Solution) -> Solution:
+    """A plain call reads its scalars on the host. This puts them beside x."""
+    if solution.intercept is not None:
+        return solution
+    return replace(solution, intercept=jnp.zeros_like(solution.status, solution.y.dtype))
+
+
+@functools.partial(jax.jit, static_argnums=0)
+def _compiled(plan: Plan, batch: Batch) -> Run:
+    """`driver.solve` as one program. The axis of a `jax.vmap` joins the batch, which is planned."""
+    if batch.task.bar is not None:  # JAX 0.7 would drop the bar's callbacks, as having no effect.
+        return driver.solve(plan, batch)
+    mappable = jax.custom_batching.custom_vmap(lambda batch: driver.solve(plan, batch))
+
+    @mappable.def_vmap
+    def _(size: int, mapped: list[Batch], batch: Batch) -> tuple[Run, Any]:
+        larger = batch.under_vmap(size, mapped[0])
+        run = _compiled(make_plan(larger, plan.device), larger)
+        return run, jax.tree.map(lambda _: True, run)
+
+    return mappable(batch)
+
+
+_differentiable = jax.custom_jvp(_run, nondiff_argnums=(0,))
+
+
+@functools.partial(_differentiable.defjvp, symbolic_zeros=True)
+@promoting
+def _(device: Device, primals: tuple[Batch], tangents: tuple[Batch]) -> tuple[Any, Any]:
+    (batch,), change = primals, moving(tangents[0].task.problem)
+    if all(tangent is None for tangent in change):
+        return (found := _differentiable(device, batch)), unmoved(found)
+    plan, scaling, solved = make_plan(batch, device), None, batch
+    if isinstance(batch.task.method, Accelerated) and not batch.axes()[0]:
+        # The solve and its derivative share one factorisation.
+        scaling = implicit.scaling_for(plan, batch.example)
+        solved = batch.replacing(scaling=scaling)
+    found = _differentiable(device, solved)  # So that higher derivatives follow too.
+    moves = implicit.tangents(plan, batch, change, found[1], scaling)
+    still, fixed = unmoved(found)
+    return found, (replace(still, **moves), fixed)
