@@ -53,8 +53,9 @@ def new_run(task: Task, state: Any, offset: Array | None, b: Array, y: Array, z:
     x, v = problem.zero(), None if W is None else problem.zero(W.out_shape)
     objective, reach = problem.fidelity.value(b), ratio(norm(b), _gain(y, z))
     calls = (
-        count + problem.scaling.calls + probe_calls(problem.A) + 1 + PADDING_CALLS * (h.free > 0)
+        count + problem.scaling.calls + 1 + PADDING_CALLS * (h.free > 0)
     )
+    calls += 0 if problem.A.trusted else probe_calls(problem.A)
     if h.box is not None:
         x = problem.admit(x)
         objective = jnp.where(jnp.any(x != 0), jnp.inf, objective)
