@@ -1,6 +1,7 @@
 """Install admjax from a wheel and from a git URL, and run the demo of each outside the checkout.
 
-Both copies use this interpreter's packages for their dependencies, and matplotlib.
+Both copies use this interpreter's packages for their dependencies, and matplotlib. One takes the
+CPU's plan, and the other the GPU's.
 """
 
 import os
@@ -42,7 +43,7 @@ def git_url(folder: Path) -> str:
     return f"git+{repository.as_uri()}"
 
 
-def check(source: Callable[[Path], str]) -> None:
+def check(source: Callable[[Path], str], plan: str) -> None:
     """Install from `source`, and see that this copy's demo recovers both signals and draws them."""
     start = time.monotonic()
     with tempfile.TemporaryDirectory() as directory:
@@ -55,14 +56,14 @@ def check(source: Callable[[Path], str]) -> None:
 
         origin = python("-c", "import importlib.util as u; print(u.find_spec('admjax').origin)")
         assert Path(origin.strip()).is_relative_to(site), f"admjax comes from {origin}"
-        printed = python("-m", "admjax", "--plot", "demo.png")
+        printed = python("-m", "admjax", "--plot", "demo.png", "--tuned-for", plan)
         assert printed.count("status      converged") == 2, printed
         errors = re.findall(r"([\d.]+)% \(least squares: ([\d.]+)%", printed)
         assert [float(ours) < 0.7 * float(plain) for ours, plain in errors] == [True] * 2, printed
         assert (folder / "demo.png").stat().st_size > 10_000
-    print(f"The demo from a {source.__name__} passed in {time.monotonic() - start:.0f} s")
+    print(f"The {plan} demo from a {source.__name__} passed in {time.monotonic() - start:.0f} s")
 
 
 if __name__ == "__main__":
     with ThreadPoolExecutor() as pool:
-        list(pool.map(check, [wheel, git_url]))
+        list(pool.map(check, [wheel, git_url], ["cpu", "gpu"]))

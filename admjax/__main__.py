@@ -15,6 +15,8 @@ from admjax import operators as ops
 
 # The measurements carry white noise of this relative size, and the solver is told so.
 NOISE = 0.005
+# There are this many measurements for each sample of the signal.
+SHARE = 0.25
 
 
 class Recovery(NamedTuple):
@@ -33,22 +35,24 @@ def low_frequencies_first(shape: tuple[int, ...], share: float) -> np.ndarray:
     return priority <= np.quantile(priority, share)
 
 
-def recover(name: str, signal: np.ndarray, share: float, prior: admjax.Regularizer) -> Recovery:
-    """Measure `signal`, find the simplest x that fits, and report."""
+def recover(
+    name: str, signal: np.ndarray, prior: admjax.Regularizer, method: admjax.Method
+) -> Recovery:
+    """Measure a share of `signal`, find the simplest x that fits, and report."""
     truth = signal.astype(np.float32)
-    A = ops.Mask(low_frequencies_first(truth.shape, share)) @ ops.DCT(truth.shape)
+    A = ops.Mask(low_frequencies_first(truth.shape, SHARE)) @ ops.DCT(truth.shape)
     clean = np.asarray(A @ truth)
     noise = np.random.default_rng(1).standard_normal(clean.shape, np.float32)
     delta = NOISE * np.linalg.norm(clean)
     b = clean + noise * (delta / np.linalg.norm(noise))
 
     started = time.perf_counter()
-    solver = jax.jit(admjax.solve).lower(A, b, prior, admjax.Ball(delta)).compile()
+    solver = jax.jit(admjax.solve).lower(A, b, prior, admjax.Ball(delta), method=method).compile()
     compiled = time.perf_counter()
-    solution = jax.block_until_ready(solver(A, b, prior, admjax.Ball(delta)))
+    solution = jax.block_until_ready(solver(A, b, prior, admjax.Ball(delta), method=method))
     solved = time.perf_counter()
 
-    title = f"{name} ({'×'.join(map(str, truth.shape))}) from {share:.0%} of its measurements"
+    title = f"{name} ({'×'.join(map(str, truth.shape))}) from {SHARE:.0%} of its measurements"
     before = A.H @ b
     errors = [np.linalg.norm(x - truth) / np.linalg.norm(truth) for x in (solution.x, before)]
     print(title)
@@ -89,12 +93,14 @@ def main(arguments: list[str] | None = None) -> None:
     """Run the demo."""
     parser = argparse.ArgumentParser(prog="python -m admjax", description=__doc__)
     parser.add_argument("--plot", metavar="FILE", help="save a before-and-after picture")
-    path = parser.parse_args(arguments).plot
+    parser.add_argument("--tuned-for", choices=["cpu", "gpu", "tpu"], help="use that device's plan")
+    options = parser.parse_args(arguments)
+    path, method = options.plot, admjax.Accelerated(tuned_for=options.tuned_for)
     if path and importlib.util.find_spec("matplotlib") is None:
         parser.error("--plot needs matplotlib: pip install matplotlib")
     recoveries = [
-        recover("ECG", pywt.data.ecg(), 0.25, admjax.L1(basis=ops.Wavelet(1024, "sym6", 4))),
-        recover("Camera", pywt.data.camera(), 0.25, admjax.TV()),
+        recover("ECG", pywt.data.ecg(), admjax.L1(basis=ops.Wavelet(1024, "sym6", 4)), method),
+        recover("Camera", pywt.data.camera(), admjax.TV(), method),
     ]
     if path:
         try:

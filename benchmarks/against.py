@@ -83,7 +83,9 @@ def _pursuits() -> Rows:
     yield "easy", partial(admjax.basis_pursuit, A, easy, tol=1e-5)
     mixed = np.vstack([easy[:-1], np.random.default_rng(1).standard_normal(250)])
     for finish in False, True:
-        solve = partial(admjax.basis_pursuit, method=admjax.Accelerated(finish=finish), max_iter=3000)
+        solve = partial(
+            admjax.basis_pursuit, method=admjax.Accelerated(finish=finish), max_iter=3000
+        )
         yield f"a straggler, finish={finish}", partial(solve, A, mixed)
     yield "that under vmap", partial(jax.vmap(solve, (None, 0)), A, mixed)
 
@@ -126,7 +128,9 @@ def main() -> None:
         return serve(args.races)
     with contextlib.ExitStack() as stack:
         command = [sys.executable, "-P", __file__, ".", *args.races, "--serve"]
-        start = partial(subprocess.Popen, command, stdin=subprocess.PIPE, stdout=subprocess.PIPE, text=True)
+        start = partial(
+            subprocess.Popen, command, stdin=subprocess.PIPE, stdout=subprocess.PIPE, text=True
+        )
         places = (os.environ | {"PYTHONPATH": str(folder)} for folder in (ROOT, args.folder))
         workers: list[Any] = [stack.enter_context(start(env=env)) for env in places]
 

@@ -7,7 +7,11 @@ import jax.numpy as jnp
 import numpy as np
 from sklearn import datasets
 
+import admjax
 from admjax import operators as ops
+from admjax.solver.batch import Task
+from admjax.solver.call import read_batch
+from admjax.solver.plan import device_of, make_plan
 from benchmarks.reference import Case
 
 M, N = 20, 50
@@ -46,6 +50,14 @@ def raw_table(name, dtype):
     """One of scikit-learn's, in its own units."""
     options = {"scaled": False} if name == "diabetes" else {}
     return map(dtype, getattr(datasets, f"load_{name}")(return_X_y=True, **options))
+
+
+def planned(A, b, regularizer=None, fidelity=None, method=None, **options):
+    """The plan of a call, which is a lasso unless it says otherwise, and its batch."""
+    problem = admjax.Problem(A, b, regularizer or admjax.L1(), fidelity or admjax.Squares(0.1))
+    task = Task(problem, method or admjax.Accelerated(), None, np.float64(1e-6), np.int32(9))
+    batch = read_batch(task, None, **options)
+    return make_plan(batch, device_of(batch)), batch
 
 
 def relative_error(found, right):

@@ -10,7 +10,6 @@ import functools
 import inspect
 import pickle
 
-from admjax.problem.composite import normalise
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -21,6 +20,7 @@ from helpers import in_32_bits, noise
 
 import admjax
 from admjax import operators as ops
+from admjax.problem.composite import normalise
 from admjax.problem.functions import Convex
 
 SHAPE = (4, 4)
@@ -110,7 +110,9 @@ def use(thing, x):
     if isinstance(thing, ops.Operator):
         results = [thing @ x, thing.H @ (thing @ x)]
     else:
-        closed_form = not isinstance(thing, admjax.Regularizer) or not normalise(thing, SHAPE, False)[1]
+        closed_form = (
+            not isinstance(thing, admjax.Regularizer) or not normalise(thing, SHAPE, False)[1]
+        )
         results = [thing.value(x)] if getattr(thing, "has_value", True) else []
         results += [thing.prox(x, 0.3)] if closed_form else []
     return jnp.concatenate([part.ravel() for r in results for part in (r.real, r.imag)])

@@ -8,10 +8,14 @@ import pytest
 import scipy.sparse
 import scipy.sparse.linalg
 import spgl1
-from helpers import M, N, assert_optimal, compilations, counted, make
+from helpers import M, N, assert_optimal, compilations, counted, make, planned
 
 import admjax
 from admjax import operators as ops
+from admjax.methods.accelerated import primal_dual
+from admjax.methods.accelerated.method import splitting_of
+from admjax.methods.accelerated.primal_dual.metric import choose_metric
+from admjax.solver import driver
 from benchmarks.reference import MODELS, Case
 
 WEIGHTS = np.linspace(0.5, 2, N)
@@ -81,6 +85,11 @@ def test_a_permuted_fast_operator(model, ceiling):
 def test_a_sparse_matrix_takes_the_linearised_step():
     A = scipy.sparse.random_array((M, N), density=0.4, random_state=0, format="csr")
     case = make("lasso", A=A.toarray())
+    plan, batch = planned(A, case.b, method=MATRIX_FREE)
+    problem = driver.prepared(plan, batch).task.problem
+    assert plan.factorisation == "none"
+    assert splitting_of(problem) is primal_dual
+    assert choose_metric(problem).is_scalar
     solution = case.solve(A, method=MATRIX_FREE)
     assert_optimal(case, solution)
     assert solution.iterations <= 800

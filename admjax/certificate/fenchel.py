@@ -18,26 +18,13 @@ from admjax.problem.scaling import over, times
 REPAIRED = 0.1
 
 
-class Sides(NamedTuple):
-    """The gap of each term g(Wx), the price of its v's excess, and the gap of the fidelity."""
-
-    gaps: Array
-    prices: Array
-    misfit: Array
-
-
-class Gaps(NamedTuple):
-    """Their sum, and the divisor of y and v that makes it finite. `sides` needs a transform."""
-
-    total: Array
-    scale: Array
-    sides: Sides | None
-
-
 def gaps(
     problem: Problem, at: Residuals, penalty: Array, objective: Array, reach: Array, estimate: bool
-) -> Gaps:
-    """`penalty` is the part of `objective` charged on Wx. An `estimate` expects a repair."""
+) -> tuple[Array, Array]:
+    """Return their sum, and the divisor of y and v that makes it finite.
+
+    `penalty` is the part of `objective` charged on Wx. An `estimate` expects a repair.
+    """
     h, F, columns = problem.regularizer, problem.fidelity, problem.scaling.columns
     dual_norm, radius = h.dual_norm(at.z), h.dual_radius()
     # Where the conjugate is finite the gap is the square of the error in x, and so a late sign.
@@ -63,9 +50,7 @@ def gaps(
             # If v takes it, it is priced as v's excess is.
             size = jnp.minimum(REPAIRED * size, jnp.inf if terms is None else terms.spread)
         own += size * norm(times(outside, columns))
-    if terms is None:
-        return Gaps(own + misfit, scale, None)
-    return Gaps(own + misfit + terms.total, scale, Sides(terms.gaps, terms.prices, misfit))
+    return own + misfit + (0 if terms is None else terms.total), scale
 
 
 def _of_fidelity(F: Fidelity, r: Array, y: Array, objective: Array) -> Array:
@@ -80,13 +65,11 @@ def _of_fidelity(F: Fidelity, r: Array, y: Array, objective: Array) -> Array:
 class Terms(NamedTuple):
     """What the terms g(Wx) add to the gap, and the divisor that goes with that.
 
-    Each has one of the `gaps`, and its v one of the `prices`. `spread` is ‖Wx‖ in the units of x.
+    `spread` is ‖Wx‖ in the units of x.
     """
 
     total: Array
     scale: Array
-    gaps: Array
-    prices: Array
     spread: Array
 
 
@@ -119,7 +102,7 @@ def _of_terms(
     total = jnp.sum(clipped) + jnp.where(divides, by_dividing, jnp.sum(prices))
     gains = problem.scaling.transform_norms
     spread = ratio(lengths[0], gains[0]) if gains else jnp.inf + scale
-    return Terms(total, jnp.where(divides, worst * scale, scale), clipped, prices, spread)
+    return Terms(total, jnp.where(divides, worst * scale, scale), spread)
 
 
 def _by_prox(f: Convex, x: Array, z: Array, size: Array) -> tuple[Array, Array]:

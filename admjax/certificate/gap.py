@@ -48,7 +48,6 @@ class Certificate(NamedTuple):
     infeasibility: Array
     rounding: Array
     scale: Array
-    sides: fenchel.Sides | None = None
 
     @property
     def error(self) -> Array:
@@ -91,16 +90,16 @@ def certify(
     vanished, rounding = (misfit == 0) & (excess == 0), SUMS * epsilon(size) * objective
 
     if noise is None:
-        above, scale, sides = fenchel.gaps(problem, at, values[-1], objective, reach, True)
+        above, scale = fenchel.gaps(problem, at, values[-1], objective, reach, True)
     else:
 
         def shifted(sign: Array) -> tuple[Array, Array]:
             moved = jax.tree.map(lambda a, error: a + sign * error, at, noise)
             moved = moved._replace(x=at.x, Wx=at.Wx)
-            return fenchel.gaps(problem, moved, values[-1], objective, reach, False)[:2]
+            return fenchel.gaps(problem, moved, values[-1], objective, reach, False)
 
         gaps, scales = jax.lax.map(shifted, jnp.array([0, 1, -1], size.dtype))
-        above, scale, sides = gaps[0], scales[0], None
+        above, scale = gaps[0], scales[0]
         rounding += jnp.max(gaps) - above
         if problem.basis is not None or problem.analyses:
             rounding += sum(_penalties(problem, noise))
@@ -126,7 +125,7 @@ def certify(
         vanished |= misfit == 0
     gap = jnp.where(vanished & (penalty == 0), 0, gap)
     rounding = ratio(rounding, objective)
-    return Certificate(objective, penalty, gap, infeasibility, rounding, scale, sides)
+    return Certificate(objective, penalty, gap, infeasibility, rounding, scale)
 
 
 def objective_at(problem: Problem, at: Residuals) -> Array:

@@ -30,12 +30,9 @@ MAX_STEPS = 500
 LEFTOVER = 0.03
 # Columns that are dependent to 64-bit rounding are dependent. In 32-bit they may only seem so.
 FLAT = 1e-14
-# Moving y costs only the square of the move. So beside a transform it takes what it can in a few
-# steps, with its operator weighted this many times as much as W, on average.
-Y_WEIGHT = 2.0
+# Moving y costs only the square of the move. So beside a transform it takes what it can in this
+# many steps. Then v takes the rest, and leaves y only the null space of W.
 Y_STEPS = 3
-# v takes the rest, and leaves y only W's null space. This share of its gap keeps the solve short.
-NULL = 0.01
 # A dual infeasibility whose price is this share of `tol` is left to be priced.
 NEGLIGIBLE = 0.03
 
@@ -166,7 +163,7 @@ def _passes(problem: Problem, at: Residuals, lengths: Array) -> tuple[Operator, 
     of_A = jnp.ones_like(gain) if fitted is None else ratio(fitted.values, gain**2)
     # Corners leave y no room. And a v of zero is no estimate to correct: all of z is for it.
     steps = Y_STEPS * (problem.fidelity.isotropic & jnp.any(at.v != 0)).astype(jnp.int32)
-    weight = Y_WEIGHT * ratio(jnp.mean(values), jnp.mean(of_A))
-    null = NULL * jnp.min(jnp.where(values > 0, values, jnp.max(values) + 1))
+    weight = ratio(jnp.mean(values), jnp.mean(of_A))
+    null = jnp.min(jnp.where(values > 0, values, jnp.max(values) + 1))
     first = Pass(of_y * root(weight), of_v, ratio(1, values + weight * of_A), steps)
     return (fitted or shared[0]).basis, [first, Pass(of_y * root(null), of_v, 1 / (values + null))]

@@ -5,7 +5,6 @@ from typing import Any, NamedTuple
 import jax
 from jax import Array
 
-from admjax.certificate.fenchel import Sides
 from admjax.problem.model import Point, Problem, Start
 
 
@@ -76,10 +75,6 @@ class Method:
     def costs(self, problem: Problem, warm: bool) -> Costs:
         """Its uses of A. `warm` says whether `init` is given a start."""
         return Costs()
-
-    def steer_by_gap(self, problem: Problem, state: Any, sides: Sides) -> Any:
-        """Before `adapt`, hear which terms hold up the gap of a problem with a transform."""
-        return state
 
     def tuned_penalties(self, state: Any) -> Array | None:
         """The penalties of `Accelerated`, for a warm start and for a derivative."""

@@ -35,7 +35,7 @@ def canonical(problem: Problem) -> Problem:
     A, mean, shift = reweighted(problem.A, scale, samples.has_intercept)
     F = F.given(b := jnp.where(scale > 0, problem.b, 0))
     b, level = centre(b, scale) if samples.has_intercept else (b, None)
-    F = Repeated(F, jnp.where(scale > 0, scale, 1)) if weighted and not F.isotropic else F
+    F = Repeated(F, scale) if weighted and not F.isotropic else F
     samples = replace(samples, mean=mean, shift=shift, level=level)
     problem = replace(problem, A=A, b=scale * b, fidelity=F, samples=samples)
     return _with_free_intercept(problem) if samples.has_intercept and not F.isotropic else problem

@@ -78,26 +78,18 @@ def is_small(A: Operator) -> bool:
     return A.shape[0] * A.shape[1] <= SMALL_ENTRIES
 
 
-def find_scaling(
-    problem: Any, factorisation: str, quick: bool = False
-) -> tuple[Scaling, Array | None]:
-    """Scale the rows and columns where that is allowed, and diagonalise A A* as the plan says.
-
-    A `quick` SVD compiles sooner. If one was taken, also tell whether it is accurate.
-    """
-    A, b, accurate = problem.A, problem.b, None
+def find_scaling(problem: Any, factorisation: str) -> Scaling:
+    """Scale the rows and columns where that is allowed, and diagonalise A A* as the plan says."""
+    A, b = problem.A, problem.b
     if factorisation == "svd":
-        quick &= A.shape[0] <= A.shape[1] and not A.factorized
-        scaling = _from_matrix(problem, quick)
-        if quick and scaling.spectrum:
-            accurate = svd.resolved(scaling.spectrum.values, problem.samples is not None)
+        scaling = _from_matrix(problem)
     elif factorisation == "known" and (known := A.row_spectrum()):
         scaling = from_spectrum(known, b)
     else:
         scaling = Scaling() if (squared := A.squared()) is None else _equilibrate(problem, squared)
         scaling = _with_bound(problem, scaling)
     norms = tuple(estimate_norm(W, b.dtype)[0] for W, _ in problem.analyses)
-    return replace(scaling, transform_norms=norms), accurate
+    return replace(scaling, transform_norms=norms)
 
 
 def _with_bound(problem: Any, scaling: Scaling) -> Scaling:
@@ -123,7 +115,7 @@ def from_spectrum(spectrum: RowSpectrum, b: Array) -> Scaling:
     return Scaling(spectrum=replace(spectrum, values=values), norm=jnp.sqrt(top))
 
 
-def _from_matrix(problem: Any, quick: bool) -> Scaling:
+def _from_matrix(problem: Any) -> Scaling:
     A, b = problem.A, problem.b
     matrix = like(A.matrix(), b)
     scaling = _equilibrate(problem, Dense(matrix).squared())
@@ -135,7 +127,7 @@ def _from_matrix(problem: Any, quick: bool) -> Scaling:
         frozen = jax.lax.stop_gradient(matrix)
         Q, B, values = svd.follow(matrix, *when(changed, lambda _: svd.decompose(frozen), kept))
     else:
-        Q, B, values = svd.decompose(matrix, quick, problem.samples is not None)
+        Q, B, values = svd.decompose(matrix, problem.samples is not None)
     rotation = Dense(Q) @ Flatten(A.out_shape)
     # A user's function is still called for every product: its copy only serves to rotate it.
     rotated = Dense(B) @ Flatten(A.in_shape) if A.trusted else rotation @ scaling.scale(A)

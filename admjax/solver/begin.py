@@ -52,9 +52,7 @@ def new_run(task: Task, state: Any, offset: Array | None, b: Array, y: Array, z:
     invalid = jnp.any(jnp.array(list(faults(task, y, z).values())))
     x, v = problem.zero(), None if W is None else problem.zero(W.out_shape)
     objective, reach = problem.fidelity.value(b), ratio(norm(b), _gain(y, z))
-    calls = (
-        count + problem.scaling.calls + 1 + PADDING_CALLS * (h.free > 0)
-    )
+    calls = count + problem.scaling.calls + 1 + PADDING_CALLS * (h.free > 0)
     calls += 0 if problem.A.trusted else probe_calls(problem.A)
     if h.box is not None:
         x = problem.admit(x)

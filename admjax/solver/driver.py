@@ -13,7 +13,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from admjax._control import is_plain, stage, when, while_loop
+from admjax._control import stage, when, while_loop
 from admjax._pytree import is_concrete, replace
 from admjax.certificate import free
 from admjax.methods.accelerated.method import Accelerated
@@ -74,14 +74,10 @@ def prepared(plan: Plan, batch: Batch) -> Batch:
 
 
 def scaling_of(plan: Plan, problem: Problem) -> Scaling:
-    """Scale and factorise A. A plain call compiles the careful SVD only if the quick one fails."""
-    if problem.scaling.norm is not None:
-        return problem.scaling
-    if is_plain(problem := _without_data(problem)):
-        scaling, accurate = _scaling(plan, True, problem)
-        if accurate is None or accurate:
-            return scaling
-    return _scaling(plan, False, problem)[0]
+    """Scale and factorise A, unless a derivative has had that done already."""
+    return (
+        _scaling(plan, _without_data(problem)) if problem.scaling.norm is None else problem.scaling
+    )
 
 
 def _without_data(problem: Problem) -> Problem:
@@ -142,10 +138,9 @@ def _canonical(plan: Plan, batch: Batch) -> Batch:
     return batch.transform(change)
 
 
-@stage(1)
-def _scaling(plan: Plan, quick: bool, problem: Problem) -> tuple[Scaling, Array | None]:
-    scaling, accurate = find_scaling(problem, plan.factorisation, quick)
-    return replace(scaling, picture=plan.picture), accurate
+@stage()
+def _scaling(plan: Plan, problem: Problem) -> Scaling:
+    return replace(find_scaling(problem, plan.factorisation), picture=plan.picture)
 
 
 @stage()

@@ -72,15 +72,13 @@ def advance(block: int, whole: bool, task: Task, run: Run) -> Run:
         rule != "gap"
     ):  # The rule stands in for the goal: any error is below it once the rule is met.
         run = run.update(goal=jnp.where(met, jnp.inf, 0))
-    run, estimate = observe(task, run, at_hand(problem, point), taken, calls)
-    if estimate.sides is not None:
-        state = method.steer_by_gap(problem, state, estimate.sides)
+    run = observe(task, run, at_hand(problem, point), taken, calls)
     if rule != "gap":
         run = run.update(best=paper_rules.last_iterate(method, problem, state, point))
     return run.update(state=method.adapt(problem, state, moves))
 
 
-def observe(task: Task, run: Run, at: Residuals, steps: Any, calls: Any) -> tuple[Run, Certificate]:
+def observe(task: Task, run: Run, at: Residuals, steps: Any, calls: Any) -> Run:
     """Keep the point if it is the best yet, and call for verification if there is cause."""
     problem, iterations = run.iterated(task.problem), run.iterations + steps
     estimate = certify(problem, at, run.reach)
@@ -104,14 +102,14 @@ def observe(task: Task, run: Run, at: Residuals, steps: Any, calls: Any) -> tupl
     run = run.update(last_y=at.y, ray=at.y - run.last_y, history=log, best=best)
     run = run.update(error=least, objective=lowest, mark=mark, leeway=leeway)
     counts = {"iterations": iterations, "calls": run.calls + calls, "pause_at": pause_at}
-    return run.update(stage=jnp.where(due, VERIFY, run.stage), **counts), estimate
+    return run.update(stage=jnp.where(due, VERIFY, run.stage), **counts)
 
 
 def _focused(problem: Problem, estimate: Certificate, x: Array) -> Array:
     """The error at x that must fall below the goal."""
     alone = jnp.any(x != 0) * epsilon(x) ** -FREE_FOCUS if problem.regularizer.is_weighted else 0.0
     focus = jnp.maximum(ratio(estimate.objective, FOCUS * estimate.penalty, alone), 1)
-    return estimate.error * (focus if estimate.sides is None else jnp.minimum(focus, MOST_FOCUS))
+    return estimate.error * (jnp.minimum(focus, MOST_FOCUS) if problem.analyses else focus)
 
 
 def next_pause(iterations: Array) -> Array:

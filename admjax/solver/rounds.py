@@ -29,8 +29,6 @@ from admjax.solver.verify import verify
 
 # After Newton's method has failed, the iteration goes on to this many times its steps so far.
 BACKOFF = 3
-# Without a copy its budget begins at this multiple, and grows as it cuts the error.
-FIRST_BUDGET = 2
 
 
 def take_round(solver: ActiveSet, task: Task, run: Run) -> Run:
@@ -39,7 +37,7 @@ def take_round(solver: ActiveSet, task: Task, run: Run) -> Run:
     aim = Aim(run.stage == ITERATE, ratio(run.goal, run.error), task.tol)
     state, calls, hopeful = solver.step(problem, run.state, aim)
     run = run.update(state=state, stage=jnp.where(hopeful, run.stage, VERIFY))
-    return observe(task, run, solver.residuals(problem, state), 1, calls)[0]
+    return observe(task, run, solver.residuals(problem, state), 1, calls)
 
 
 def before_iteration(plan: Plan, has_free: bool, batch: Batch) -> Run:
@@ -63,7 +61,7 @@ def before_iteration(plan: Plan, has_free: bool, batch: Batch) -> Run:
     def look(task: Task, run: Run) -> Run:
         """The start may need no round at all. The history begins with the first that is taken."""
         at = solver.residuals(task.problem, run.state)
-        return replace(observe(task, replace(run, history=None), at, 0, 0)[0], history=run.history)
+        return replace(observe(task, replace(run, history=None), at, 0, 0), history=run.history)
 
     def solve(some: Batch, runs: Run) -> Run:
         work, chunk = functools.partial(take_round, solver), plan.chunk if solver.together else 1
@@ -97,11 +95,10 @@ def after_iteration(plan: Plan, task: Task, began: Run) -> Run:
 
     def round_(run: Run) -> Run:
         run = take_round(solver, task, run)
-        work, share = (run.iterations - began.iterations) * cost, jnp.asarray(BUDGET)
-        if not copies:
-            work = (run.calls - began.calls) / 2
-            share = jnp.minimum(FIRST_BUDGET * ratio(began.error, run.error, 1.0), BUDGET)
-        over = work / share >= began.iterations
+        work = (
+            (run.iterations - began.iterations) * cost if copies else (run.calls - began.calls) / 2
+        )
+        over = work / BUDGET >= began.iterations
         over |= proves_infeasible(problem, run.ray, run.best.x, run.reach, task.tol)
         return run.update(stage=jnp.where(over, VERIFY, run.stage))
 

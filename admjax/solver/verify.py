@@ -7,8 +7,8 @@ import jax.numpy as jnp
 from jax import Array
 
 from admjax._control import when
-from admjax._numerics import epsilon, nan_where, ratio
-from admjax._pytree import replace, select
+from admjax._numerics import epsilon, nan_where
+from admjax._pytree import replace
 from admjax.certificate.gap import Certificate, certify
 from admjax.certificate.infeasibility import proves_infeasible
 from admjax.certificate.repair import is_needed, negligible_length, repair
@@ -22,8 +22,6 @@ from admjax.solver.solution import Status
 
 # An error above the floor may be a slow tail. Each pause with no progress widens the floor by this.
 LEEWAY_GROWTH = 4
-# After a refusal, the estimate must fall as far as the gap missed, by a factor in this range.
-LOWER_GOAL = 0.5, 0.9
 # A repair of y is tried if it might narrow the gap by this factor.
 SURPRISE = 10
 
@@ -61,18 +59,14 @@ def verify(plan: Plan, repairs: bool, task: Task, run: Run) -> Run:
     found = answer, certificate._replace(gap=gap).figures(problem)
     invalid = run.status == Status.INVALID_INPUT
     answer, figures = jax.tree.map(lambda a: nan_where(invalid, a), found)
-    worse = again & ~(figures[1] <= run.certified[1])
-    answer, figures = select(worse, (run.answer, run.certified), (replace(answer, v=v), figures))
     log = history.record(run.history, run.iterations, figures)
-    run = replace(run, answer=answer, certified=figures, history=log)
+    run = replace(run, answer=replace(answer, v=v), certified=figures, history=log)
 
     judged = _judge(plan, task, run, certificate)
     refused = judged.status != Status.CONVERGED
     suspect = refused & (certificate.infeasibility > tol)
     judged = judged.update(stage=jnp.where(suspect, DIAGNOSE, _onward(judged)))
-    # Rounding is to blame if it is much of the gap, or if the estimate saw nothing of the gap.
-    unforeseen = (run.error < run.goal) & (gap > SURPRISE * tol)
-    helps = (SURPRISE * certificate.rounding > gap) | unforeseen
+    helps = SURPRISE * certificate.rounding > gap
     helps = jnp.logical_and(needed, not repairs) if problem.analyses else helps
     retry = refused & ~again & helps & repairable
     kept = run.update(stage=jnp.where(invalid, DONE, REPAIR))
@@ -102,21 +96,20 @@ def _judge(plan: Plan, task: Task, run: Run, certificate: Certificate) -> Run:
     if task.rule != "gap":
         passes = jnp.where(iterations == 0, passes, jnp.isinf(run.goal))
 
-    paused, eps = iterations >= run.pause_at, epsilon(error)
-    floor = run.leeway * jnp.maximum(certificate.rounding, eps)
-    stalled = paused & ((error <= floor) | (run.error <= run.leeway * eps))
+    paused = iterations >= run.pause_at
+    stalled = paused & (error <= run.leeway * jnp.maximum(certificate.rounding, epsilon(error)))
     newton_at = run.newton_at
     if plan.after is not None:
         # Before giving up, let Newton's method try, if it has not and the budget allows.
         offer = stalled & (newton_at == plan.after.patience) & (iterations >= plan.after.earliest)
         stalled, newton_at = stalled & ~offer, jnp.where(offer, iterations, newton_at)
 
-    lower, unseen = jnp.clip(LOWER_GOAL[1] * ratio(tol, error), *LOWER_GOAL), jnp.isinf(run.error)
+    unseen = jnp.isinf(run.error)
     status = jnp.where(stalled, int(Status.STALLED), RUNNING)
     status = jnp.where(iterations >= task.max_iter, int(Status.MAX_ITER), status)
     return run.update(
         status=jnp.where(passes, int(Status.CONVERGED), status),
-        goal=jnp.where(run.error < run.goal, lower * run.error, run.goal),
+        goal=jnp.where(run.error < run.goal, run.error / 2, run.goal),
         error=jnp.where(unseen, error, run.error),
         objective=jnp.where(unseen, certificate.objective, run.objective),
         leeway=jnp.where(paused, LEEWAY_GROWTH * run.leeway, run.leeway),

@@ -197,7 +197,7 @@ def test_a_ball_that_is_out_of_reach():
 @pytest.mark.slow
 def test_strict_dtypes_shard_map_and_accelerators():
     def solve(b):
-        return admjax.lasso(A.astype(b.dtype), b, 0.1).x
+        return admjax.lasso(A.astype(b.dtype), b, 0.1, method=admjax.Accelerated(tuned_for="gpu")).x
 
     b, mesh = jax.ShapeDtypeStruct((1, M), np.float32), jax.sharding.Mesh(jax.devices()[:1], "i")
     spread = jax.shard_map(solve, mesh=mesh, in_specs=jax.P("i"), out_specs=jax.P("i"))

@@ -3,8 +3,6 @@
 import dataclasses
 
 import cvxpy as cp
-from admjax.problem.composite import normalise
-from admjax.solver.autodiff.implicit import _charge
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -14,6 +12,8 @@ from sklearn import linear_model
 
 import admjax
 from admjax import operators as ops
+from admjax.problem.composite import normalise
+from admjax.solver.autodiff.implicit import _charge
 
 CASE = make("lasso")
 A, B = CASE.A, CASE.b

@@ -17,6 +17,7 @@ from helpers import in_32_bits
 import admjax
 from admjax import learned
 from admjax import operators as ops
+from admjax.solver import driver
 
 ROOT = Path(__file__).parents[2]
 
@@ -59,24 +60,29 @@ def test_a_batch_across_two_processes():
     assert max(map(float, errors)) < 1e-3
 
 
-def dense_gradient(A, b):
-    return jax.grad(lambda A: admjax.lasso(A, b, 0.1).x.sum())(A)
+def dense_gradient(A, b, tuned_for):
+    method = admjax.Accelerated(tuned_for=tuned_for)
+    return jax.grad(lambda A: admjax.lasso(A, b, 0.1, method=method).x.sum())(A)
 
 
-def imaging(A, b):
+def imaging(A, b, tuned_for):
     A = ops.Mask(np.eye(8, dtype=bool)) @ ops.DFT((8, 8))
     return admjax.solve(
-        A, b[0], admjax.TV(), admjax.Ball(0.1), method=admjax.Accelerated(finish=False)
+        A,
+        b[0],
+        admjax.TV(),
+        admjax.Ball(0.1),
+        method=admjax.Accelerated(finish=False, tuned_for=tuned_for),
     )
 
 
-def training_step(A, b):
+def training_step(A, b, _):
     params, optimizer = learned.init(A, num_layers=3), optax.adam(1e-2)
     slopes = jax.grad(lambda p: jnp.sum(learned.apply(p, A, b) ** 2))(params)
     return optax.apply_updates(params, optimizer.update(slopes, optimizer.init(params))[0])
 
 
-def filter_network(A, b):
+def filter_network(A, b, _):
     def loss(prior):
         blur = ops.Convolution(A[:2, :2], b.shape)
         return admjax.unroll(blur, b, prior, admjax.Squares(0.1), admjax.ADMM(), 2).sum()
@@ -84,22 +90,31 @@ def filter_network(A, b):
     return jax.grad(loss)(learned.filter_denoiser(jax.random.key(0), 2, size=3))
 
 
-@pytest.mark.parametrize("platform", ["cuda", "tpu"])
+@pytest.mark.parametrize(("platform", "tuned_for"), [("cuda", "gpu"), ("tpu", "tpu")])
 @pytest.mark.parametrize("function", [dense_gradient, imaging, training_step, filter_network])
-def test_lowering_for_accelerators(function, platform):
+def test_lowering_for_accelerators(function, platform, tuned_for, monkeypatch):
     shapes = [jax.ShapeDtypeStruct(shape, np.float32) for shape in ((8, 16), (3, 8))]
-    flat = jax.jit(lambda A, b: jax.tree.leaves(function(A, b)))
+    flat, plans, solve = (
+        jax.jit(lambda A, b: jax.tree.leaves(function(A, b, tuned_for))),
+        [],
+        driver.solve,
+    )
+    monkeypatch.setattr(
+        driver, "solve", lambda plan, batch: plans.append(plan) or solve(plan, batch)
+    )
     with in_32_bits():
         text = jax.export.export(flat, platforms=[platform])(*shapes).mlir_module()
+    solves = function in (dense_gradient, imaging)
+    assert {plan.device.platform for plan in plans} == ({tuned_for} if solves else set())
     assert not re.search(r"custom_call @\S*callback|stablehlo\.send", text)
     assert "f64" not in text
-    assert precisions(text) <= {"HIGHEST"}
+    assert precisions(text) == {"HIGHEST"}
 
 
 def precisions(text):
     """Those that the matrix products of a lowered program ask for."""
-    products = re.findall(r"stablehlo\.dot_general.*", text)
-    return {"HIGHEST" if "precision = [HIGHEST, HIGHEST]" in p else "DEFAULT" for p in products}
+    products = re.findall(r"stablehlo\.(?:dot_general|convolution).*", text)
+    return {"HIGHEST" if p.count("HIGHEST") == 2 else "DEFAULT" for p in products}
 
 
 @pytest.mark.parametrize("platform", ["cpu", "cuda", "tpu"])

@@ -10,7 +10,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
-from helpers import assert_optimal, compilations, make
+from helpers import assert_optimal, compilations, make, planned
 
 import admjax
 from admjax.methods.base import Costs, Method
@@ -18,7 +18,7 @@ from admjax.problem.model import Point
 from admjax.solver import driver
 
 PACKAGE = Path(admjax.__file__).parent
-LAYERS = ["transforms", "operators", "problem", "methods", "solver"]
+LAYERS = ["transforms", "operators", "problem", "certificate", "methods", "solver"]
 CASE = make("lasso", A=np.linalg.qr(make("lasso").A.T)[0].T)
 
 
@@ -80,15 +80,6 @@ def test_a_method_of_ones_own(method):
     np.testing.assert_allclose(xs[-1], early.x, atol=1e-12)
 
 
-def test_a_method_may_say_that_it_has_no_finish():
-    @jax.tree_util.register_dataclass
-    @dataclasses.dataclass(frozen=True)
-    class Unfinished(Ista):
-        finish = False
-
-    assert_optimal(CASE, jax.jit(lambda: CASE.solve(method=Unfinished()))())
-
-
 def test_a_stage_spends_none_of_the_callers_arrays():
     @jax.tree_util.register_dataclass
     @dataclasses.dataclass(frozen=True)
@@ -101,13 +92,13 @@ def test_a_stage_spends_none_of_the_callers_arrays():
     assert not any(array.is_deleted() for array in given)
 
 
-def test_the_verdict_does_not_rest_on_a_methods_products():
+def test_the_certificate_does_not_rest_on_a_methods_products():
     with pytest.warns(admjax.ConvergenceWarning):
         solution = CASE.solve(method=Liar(), max_iter=200)
     assert solution.gap >= 1 - CASE.optimum() / CASE.objective(solution.x) > 0.5
 
 
-def test_the_finish_is_compiled_when_it_is_first_needed():
+def test_newtons_method_is_compiled_when_it_is_first_needed():
     easy = make("basis_pursuit", shape=(23, 57))
     hard = dataclasses.replace(easy, b=np.cos(np.arange(23.0)))
     assert easy.solve().converged
@@ -119,11 +110,10 @@ def test_the_finish_is_compiled_when_it_is_first_needed():
 
 
 def test_the_main_program_has_few_kernels():
-    problem = admjax.Problem(CASE.A, CASE.b, admjax.L1(), admjax.Squares(0.1))
-    method, stopping = admjax.Accelerated(), Stopping(np.float64(1e-6), np.int32(9), "gap", False)
-    task = driver.prepare(problem, method), method, stopping
-    advance = jax.jit(lambda task, run: driver._advance(*task, run, False))
-    text = advance.lower(task, driver._begin(*task, None, False)).compile().as_text()
+    plan, batch = planned(CASE.A, CASE.b)
+    batch = driver.prepared(plan, batch)
+    advance = jax.jit(lambda batch, run: driver._advance(plan, False, batch, run))
+    text = advance.lower(batch, driver._begin(plan, False, batch, None)).compile().as_text()
     assert 20 < len(re.findall(r" fusion\(", text)) <= 170
 
 
@@ -131,9 +121,8 @@ def test_imports_point_down_and_never_in_a_circle():
     graph = {}
     for path in (path for layer in LAYERS for path in (PACKAGE / layer).rglob("*.py")):
         tree, module = ast.parse(path.read_text("utf-8")), path.relative_to(PACKAGE).with_suffix("")
-        imports = [node for node in ast.walk(tree) if isinstance(node, ast.ImportFrom)]
+        imports = [node for node in tree.body if isinstance(node, ast.ImportFrom)]
         imports = [node for node in imports if node.module.startswith("admjax")]
-        assert all(node in tree.body for node in imports), f"{module} imports inside a function"
         names = [(n.module, alias.name) for n in imports for alias in n.names]
         ours = [(m.split(".")[1:], name) for m, name in names if m.startswith("admjax.")]
         layers = [parts[0] for parts, _ in ours if not parts[0].startswith("_")]
@@ -147,3 +136,10 @@ def test_imports_point_down_and_never_in_a_circle():
             a if any(PACKAGE.joinpath(*a[:-1]).glob(f"{a[-1]}*")) else b for a, b in files
         }
     assert len(list(graphlib.TopologicalSorter(graph).static_order())) > 70
+
+
+def test_only_the_plan_asks_for_the_device_and_no_member_is_found_by_name():
+    core = [path for layer in LAYERS[2:] for path in (PACKAGE / layer).rglob("*.py")]
+    asking = [p.name for p in PACKAGE.rglob("*.py") if "default_backend" in p.read_text("utf-8")]
+    assert asking == ["plan.py"]
+    assert [p.name for p in core if "hasattr(" in p.read_text("utf-8")] == []

@@ -19,9 +19,7 @@ from admjax.operators.differentiable import solve_damped
 from admjax.problem.model import Point, Problem, Start
 from admjax.problem.scaling import over, times
 
-# The first β, as a share of the typical entry of the least-norm solution.
-FIRST_PENALTY = 0.6
-# That solution is damped by this share of the mean eigenvalue of AA*.
+# The least-norm solution, at which it begins, is damped by this share of the mean eigenvalue.
 RIDGE = 1e-2
 # The best β is a little below ‖Δx‖/‖Δz‖, on problems of every kind that was measured.
 BIAS = 0.75
@@ -66,7 +64,7 @@ def init(problem: Problem, start: Start | None) -> State:
     # Undamped, noise in b along a tiny singular value would set the scale of everything.
     values, (B, _) = _spectrum(problem).values, _unpermuted(problem)
     u = restrict(B.adjoint(solve_damped(B, values, RIDGE * jnp.mean(values), c)), x)
-    beta = FIRST_PENALTY * typical_threshold(h, u, problem.fidelity, jnp.mean(values))
+    beta = typical_threshold(h, u, problem.fidelity, jnp.mean(values))
     if start is not None:
         if start.penalty is not None:
             beta = jnp.clip(_or_else(start.penalty, beta), WARM_RANGE * beta, beta)

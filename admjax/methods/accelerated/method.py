@@ -1,4 +1,4 @@
-"""`Accelerated`: ADM with an adaptive penalty and safeguarded Anderson extrapolation."""
+"""`Accelerated`: ADM with an adaptive penalty and Anderson extrapolation."""
 
 from types import ModuleType
 from typing import Any
@@ -11,7 +11,6 @@ from admjax._control import when
 from admjax._inputs import as_real
 from admjax._numerics import epsilon
 from admjax._pytree import assign, pytree, replace, select, static
-from admjax.certificate.fenchel import Sides
 from admjax.methods.accelerated import douglas_rachford, primal_dual
 from admjax.methods.accelerated.anderson import extrapolate, squared_norm
 from admjax.methods.accelerated.penalty import NOISE
@@ -32,16 +31,14 @@ QUIET = 10
 class State:
     """`inner` is the state of the splitting. The rest is for adapting it, once a block.
 
-    `fallback` is u before the last jump, to return to if the residual rises above that before. It
-    is None if there are no jumps.
-    `schedule` is that residual, the count of blocks, and the count at which to rebalance next.
-    `tuned` is the penalties before rounding began to steer them, at which a derivative is taken.
+    `schedule` is the count of blocks, and the count at which to rebalance next. `tuned` is the
+    penalties before rounding began to steer them, for a warm start and for a derivative.
     """
 
     inner: Any
-    fallback: Any
     schedule: Array
     tuned: Array
+    jumps: bool = static()
 
 
 @pytree
@@ -85,7 +82,7 @@ class Accelerated(Method):
         A = problem.A
         stored = A.stored and (A.factorized or svd.affordable(*A.shape))
         factorisation = ("svd" if stored else "known") if self.factorize else "none"
-        return replace(problem, scaling=find_scaling(problem, factorisation)[0])
+        return replace(problem, scaling=find_scaling(problem, factorisation))
 
     def init(self, problem: Problem, start: Start | None = None) -> State:
         """Begin near the least-norm solution."""
@@ -98,35 +95,24 @@ class Accelerated(Method):
         )
 
     def adapt(self, problem: Problem, state: State, moves: Any) -> State:
-        """Judge the last jump, make the next, and rebalance the penalties when that is due."""
-        if moves is None:
-            return _without_jumps(problem, state)
-        splitting, u = splitting_of(problem), state.inner.u
-        to_beat, blocks, due_at = (state.schedule[i] for i in range(3))
-        weights = splitting.weights(state.inner)
-        jump, promising, long, residual, _ = extrapolate(moves, weights)
-        size = squared_norm(u, weights)
-        failed = residual > to_beat
-        quiet = residual <= (QUIET * epsilon(residual)) ** 2 * size
-
-        due = ~failed & (quiet | (blocks >= due_at))
-        # A jump cannot be undone after a rebalancing, and a long one would be taken for progress.
-        jumps = ~failed & ~quiet & promising & ~(due & long)
-        ahead = select(jumps, jax.tree.map(jnp.add, u, jump), select(failed, state.fallback, u))
-        moved = _rebalanced(problem, replace(state.inner, u=ahead), due)
-        # Residuals at different penalties cannot be compared. And with no jump to undo, falling
-        # back would repeat a block exactly, which would pass for a stall.
-        to_beat = jnp.where(jumps & ~due, residual, jnp.inf)
-        due_at = jnp.where(due, SPACING * blocks, due_at)
-        clear = residual > (NOISE * epsilon(residual)) ** 2 * size
-        tuned = jnp.where(clear, _penalties(problem, moved), state.tuned)
-        return State(moved, u, jnp.stack([to_beat, blocks + 1, due_at]), tuned)
-
-    def steer_by_gap(self, problem: Problem, state: State, sides: Sides) -> State:
-        return replace(state, inner=primal_dual.steer(problem, state.inner, sides))
+        """Jump to the best mix of the block's iterates, and rebalance when that is due."""
+        inner, blocks, due_at = state.inner, state.schedule[0], state.schedule[1]
+        due, clear = blocks >= due_at, jnp.array(True)
+        if moves is not None:
+            weights = splitting_of(problem).weights(inner)
+            jump, promising, long, residual, _ = extrapolate(moves, weights)
+            rounding = epsilon(residual) ** 2 * squared_norm(inner.u, weights)
+            quiet, clear = residual <= QUIET**2 * rounding, residual > NOISE**2 * rounding
+            # A rebalancing would take a long jump for progress.
+            jumps, due = promising & ~quiet & ~(due & long), due | quiet
+            inner = replace(inner, u=select(jumps, jax.tree.map(jnp.add, inner.u, jump), inner.u))
+        inner = _rebalanced(problem, inner, due)
+        schedule = jnp.stack([blocks + 1, jnp.where(due, SPACING * blocks, due_at)])
+        tuned = jnp.where(clear, _penalties(problem, inner), state.tuned)
+        return State(inner, schedule, tuned, state.jumps)
 
     def position(self, state: State) -> Any:
-        return None if state.fallback is None else state.inner.u
+        return state.inner.u if state.jumps else None
 
     def point(self, problem: Problem, state: State) -> Point:
         return splitting_of(problem).point(problem, state.inner)
@@ -143,13 +129,6 @@ class Accelerated(Method):
     def faults(self, problem: Problem) -> dict[str, Array]:
         inside = (self.relaxation > 0) & (self.relaxation < 2)
         return {"`relaxation` must lie between 0 and 2. Leave it out.": ~jnp.all(inside)}
-
-
-def _without_jumps(problem: Problem, state: State) -> State:
-    to_beat, blocks, due_at = (state.schedule[i] for i in range(3))
-    moved = _rebalanced(problem, state.inner, due := blocks >= due_at)
-    schedule = jnp.stack([to_beat, blocks + 1, jnp.where(due, SPACING * blocks, due_at)])
-    return State(moved, None, schedule, _penalties(problem, moved))
 
 
 def _rebalanced(problem: Problem, inner: Any, due: Array) -> Any:
@@ -172,10 +151,10 @@ def resume(problem: Problem, answer: Start, tuned: Array | None) -> State:
 
 
 def _begun(problem: Problem, state: Any) -> State:
-    schedule = jnp.array([jnp.inf, 1, 0], problem.b.real.dtype)
+    schedule = jnp.array([1, 0], problem.b.real.dtype)
     # In a large picture, edges never stop coming and going, and jumps save no steps.
     jumps = not (problem.analyses and problem.scaling.picture)
-    return State(state, state.u if jumps else None, schedule, _penalties(problem, state))
+    return State(state, schedule, _penalties(problem, state), jumps)
 
 
 def _penalties(problem: Problem, inner: Any) -> Array:

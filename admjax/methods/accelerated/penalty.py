@@ -7,8 +7,6 @@ from admjax._numerics import epsilon, inner, ratio
 from admjax.problem.fidelity import Fidelity
 from admjax.problem.functions import Convex
 
-# How much of the way to the measured ratio to go, in logarithms. All the way oscillates.
-TRUST = 0.8
 # The most that one rebalancing may change a penalty, so that one odd measurement does no harm.
 MAX_FACTOR = 4.0
 # A move of this many roundings of the iterate is noise. A block of FFTs or SVDs loses as much.
@@ -26,9 +24,8 @@ def blurred(move: Array, size: Array) -> Array:
 
 def rebalanced(penalty: Array, numerator: Array, denominator: Array) -> Array:
     """Move `penalty` towards numerator / denominator. If both are zero, keep it."""
-    widest = MAX_FACTOR ** (1 / TRUST)
-    factor = ratio(numerator, penalty * denominator, jnp.where(numerator > 0, widest, 1))
-    return penalty * jnp.clip(factor, 1 / widest, widest) ** TRUST
+    factor = ratio(numerator, penalty * denominator, jnp.where(numerator > 0, MAX_FACTOR, 1))
+    return penalty * jnp.clip(factor, 1 / MAX_FACTOR, MAX_FACTOR)
 
 
 def typical_threshold(f: Convex, x: Array, fidelity: Fidelity, stiffness: Array) -> Array:

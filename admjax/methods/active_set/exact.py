@@ -39,16 +39,12 @@ CROWDED = 2.5
 
 
 class Search(NamedTuple):
-    """The cheap steps. They are at mu = `level`, which stops at `floor`, and give up when `lost`.
-
-    The next exact solve is worth its cost once the steps number `owed`, and its own cost more.
-    """
+    """The cheap steps. They are at mu = `level`, down to `floor`, and give up when `lost`."""
 
     inner: descent.State
     level: Array
     floor: Array
     steps: Array
-    owed: Array
     lost: Array
 
 
@@ -74,7 +70,7 @@ class ExactSolve(ActiveSet):
         (x, r, g), F = first_iterate(problem, start, pull), problem.fidelity
         top = jnp.max(problem.regularizer.dual_norms(pull))
         floor = F.mu if isinstance(F, Squares) else PURSUIT * top
-        search = Search(descent.init(x, g), jnp.inf + top, floor, 0 * top, 0 * top, top < 0)
+        search = Search(descent.init(x, g), jnp.inf + top, floor, 0 * top, top < 0)
         at = Residuals(x, r, r * ratio(1, floor), g * ratio(1, floor))
         return State(in_precision(search, np.float32), at, top < 0)
 
@@ -86,10 +82,9 @@ class ExactSolve(ActiveSet):
         r = problem.b - problem.A.apply(x)
         y = jnp.where(state.exact, state.at.y, r * ratio(1, search.level))
         tried = aim.wanted & (state.exact | (search.level == search.floor))
-        found, exact, solves, calls = support.solve(problem, self.system, x, r, y, tried)
+        found, exact, calls = support.solve(problem, self.system, x, r, y, tried)
         x, r, y = select(exact, found, (x, r, y))
 
-        search = search._replace(owed=search.owed + solves * self.system.cost(x))
         if not isinstance(problem.fidelity, Squares):
             search = search._replace(floor=jnp.where(tried, DEEPER * search.floor, search.floor))
         calls += 2 * (search.steps - state.search.steps).astype(np.int32) + 2
@@ -102,7 +97,7 @@ class ExactSolve(ActiveSet):
         return state.at
 
     def _find_support(self, problem: Problem, search: Search, wanted: Array) -> Search:
-        """Step until most supports have settled, and the steps have cost as much as a solve."""
+        """Step until most supports have settled."""
         h, lengths = in_precision((problem.regularizer, self.lengths), np.float32)
 
         def gram(d: Array) -> Array:
@@ -123,8 +118,7 @@ class ExactSolve(ActiveSet):
             settled = (now.level == now.floor) & (changes <= SETTLED * count + 1)
             crowded = (count > len(self.system.A)) & (now.level > CROWDED * now.floor)
             lost = now.lost | crowded | (steps >= MAX_STEPS) | ~(now.level > 0)
-            ready = lost | settled & (steps >= now.owed + self.system.cost(signs))
-            return now._replace(steps=steps, lost=lost), ready
+            return now._replace(steps=steps, lost=lost), lost | settled
 
         def unsettled(carry: tuple[Search, Array]) -> Array:
             return across_members(jnp.sum, jnp.where(wanted, carry[1] - QUORUM, 0)) < 0

@@ -32,15 +32,11 @@ from admjax.problem.scaling import copy_calls, over, times
 
 # The penalties grow by this after a subproblem that was solved.
 GROWTH = 6.0
-# A subproblem is left after this many steps, solved or not.
-MANY_STEPS = 40
-# It is solved when its gradient is this share of the move of the multipliers.
+# A subproblem is solved when its gradient is this share of the move of the multipliers.
 ACCURACY = 0.1
-# The weight of the proximal term, which keeps the Hessian invertible, before the penalties grow.
-PROXIMAL = 1e-2
+# Each pair of trials at least halves the logarithm of the bracket, so this many exhaust it.
 LINE_SEARCH_STEPS = 40
-# Without a copy, conjugate gradients find a step to this accuracy. More solved no more problems.
-CG_ACCURACY = 1e-2
+# Without a copy, conjugate gradients find a step to that accuracy too, in at most so many steps.
 CG_STEPS = 1000
 
 Map = Callable[[Array], Array]
@@ -76,7 +72,6 @@ class State:
     centres: list[Array]
     moved: Array
     kappa: Array
-    steps: Array
     at: Residuals
 
 
@@ -121,8 +116,7 @@ class Newton(ActiveSet):
                 rho = ratio(norm(v), norm(K.apply(x)) + 1e-3 * size * gain)
                 rho = jnp.where(rho > 0, rho, 1 / size)
                 parts.append((K, g.prox_dual, rho))
-            idle = epsilon(b) ** 0.5 if problem.unconstrained else 1
-            parts.append((Identity(A.in_shape), h.prox_dual, idle / beta))
+            parts.append((Identity(A.in_shape), h.prox_dual, 1 / beta))
             t, c, centres = to_real(x), jnp.zeros_like(to_real(x)), [*centres, h.prox_dual(z, 1.0)]
 
         blocks = [_block(*part, b) for part in parts]
@@ -135,14 +129,14 @@ class Newton(ActiveSet):
             system, Kt = _by_products(blocks, scaling.norm, c), [k.apply(t) for k in blocks]
         one = jnp.ones((), t.dtype)
         centres = [to_real(centre) for centre in centres]
-        self.first = State(t, Kt, centres, jnp.zeros_like(t), one, 0 * one, start)
+        self.first = State(t, Kt, centres, jnp.zeros_like(t), one, start)
         self.system, self.calls = system, copy_calls(problem.A) if copies else 2
 
     def step(self, problem: Problem, state: State, aim: Aim) -> tuple:
         """Take a Newton step, and move on if that solves the subproblem."""
         system, blocks, kappa = self.system, self.system.blocks, state.kappa
         eps = epsilon(kappa)
-        damping = jnp.maximum(PROXIMAL / kappa, 100 * eps * kappa)
+        damping = 100 * eps * kappa  # A proximal term keeps the Hessian invertible.
 
         def multiplier(i: int, Kt: Array) -> Array:
             sigma = kappa * blocks[i].sigma
@@ -175,7 +169,6 @@ class Newton(ActiveSet):
             t=state.t + length * system.lift(direction),
             Kt=[Kt + length * shift for Kt, shift in zip(state.Kt, shifts, strict=True)],
             moved=state.moved + length * direction,
-            steps=state.steps + 1,
         )
         slope = norm(gradient(multipliers, state.moved))
         at = at_hand(problem, _point(problem, state, multipliers, system))
@@ -233,7 +226,7 @@ def _by_products(blocks: list[Block], gain: Array, c: Array) -> System:
                 damping * t,
             )
 
-        found, steps = conjugate_gradients(hessian, g, CG_ACCURACY, CG_STEPS)
+        found, steps = conjugate_gradients(hessian, g, ACCURACY, CG_STEPS)
         return found, 2 * steps + 2
 
     return System(blocks, unit * c, lambda direction: unit * direction, solve)
@@ -255,9 +248,8 @@ def _move_on(blocks: list[Block], state: State, multipliers: list[Array], slope:
     # Once rounding is what moves the multipliers, smaller penalties are the more accurate.
     growth = jnp.where(solved & (move > 100 * noise), GROWTH, 1 / GROWTH**0.5)
     kappa = jnp.clip(kappa * growth, 1, eps**-0.6)
-    zero = jnp.zeros_like(state.steps)
-    fresh = replace(state, centres=multipliers, moved=zero * state.moved, kappa=kappa, steps=zero)
-    return select(solved | (state.steps >= MANY_STEPS), fresh, state)
+    fresh = replace(state, centres=multipliers, moved=jnp.zeros_like(state.moved), kappa=kappa)
+    return select(solved, fresh, state)
 
 
 def _line_search(rise: Callable[[Array], Array], descent: Array) -> Array:

@@ -24,8 +24,6 @@ from admjax.problem.fidelities.squares import Squares
 from admjax.problem.model import Problem
 from admjax.problem.regularizers.weights import charged
 
-# A step on k columns takes about this many times k³/mn products with A*A, as measured on a CPU.
-CHOLESKY = 0.6
 # Signs that are still changing after this many steps were too far from the answer's.
 MAX_STEPS = 8
 # In basis pursuit, an entry of x or of A*r within this share of the length of the move is zero.
@@ -46,11 +44,6 @@ class System:
         if self.gram is None or n > 2 * m:
             return matmul(matmul(self.A, v), self.A)
         return matmul(v, self.gram)
-
-    def cost(self, x: Array) -> Array:
-        """The time of a step on the support of x, in products with A*A."""
-        (m, n), size = self.A.shape, jnp.sum(x != 0, dtype=np.float32)
-        return size**2 * (size + m * (self.gram is None)) * (CHOLESKY / (m * n))
 
 
 class State(NamedTuple):
@@ -78,10 +71,10 @@ def system(A: Operator, sizes: tuple[int, ...], gram: bool) -> System:
 
 def solve(
     problem: Problem, shared: System, x: Array, r: Array, y: Array, wanted: Array
-) -> tuple[tuple[Array, Array, Array], Array, Array, Array]:
+) -> tuple[tuple[Array, Array, Array], Array, Array]:
     """Take steps from x, its residual r and y, until the signs hold or seem to be lost.
 
-    Return the new x, r and y, whether the signs hold, the steps, and the uses of A.
+    Return the new x, r and y, whether the signs hold, and the uses of A.
     """
     A, F, count = problem.A, problem.fidelity, jnp.zeros((), np.int32)
     pulls = jnp.stack([A.adjoint(a) for a in ([r] if isinstance(F, Squares) else [r, -y])])
@@ -91,7 +84,7 @@ def solve(
     r -= A.apply(last.moves[0])
     y = r * ratio(1, F.mu) if isinstance(F, Squares) else y + A.apply(last.moves[1])
     holds = (last.steps > 0) & (last.wrong == 0)
-    return (last.x, r, y), holds, last.steps, (2 * last.steps + 2) * len(pulls)
+    return (last.x, r, y), holds, (2 * last.steps + 2) * len(pulls)
 
 
 @jax.custom_batching.sequential_vmap

@@ -36,19 +36,11 @@ CONTINUATION = 0.2
 ABOVE = 1.01 / CONTINUATION
 # While the set may lack columns, a round only cuts its violations to this share.
 ROUGH = 0.1
-# It is thought complete if no column outside is nearer its bound than this, or so few are new.
-NEAR, FEW = 0.9, 0.02
-# The last round aims at this share of the goal.
-MARGIN = 0.3
-# Violations within this many roundings of the bound are noise.
-FLOOR = 4
 # 32-bit products let r drift from b − Ax by about this share of b. A smaller `tol` renews it.
 DRIFT = 3e-7
 # So many halvings place the edge of a set to a few thousandths of the bound.
 BISECTIONS = 11
-# For a `Ball`, the secant's steps in log(mu) grow by at most this factor.
-STRIDE = 2.5
-# While its mu is being found, a round need cut the error to no less than this share.
+# While the mu of a `Ball` is being found, a round need cut the error to no less than this share.
 SECANT_CUT = 0.03
 
 
@@ -148,8 +140,8 @@ class WorkingSets(ActiveSet):
         kept = _by_column((now.x != 0) | (h.dual_radius() == 0))
         priorities = jnp.where(kept, jnp.inf, pulls / level)
         chosen, choice, complete = _choose(priorities, self.columns.loads, sizes)
-        cut = jnp.where(complete & (level == mu), jnp.minimum(MARGIN * cut, ROUGH), ROUGH)
-        floor = (FLOOR * epsilon(mu)) ** 2 * jnp.max(abs2(now.g) / self.energies)
+        cut = jnp.where(complete & (level == mu), jnp.minimum(cut, ROUGH), ROUGH)
+        floor = epsilon(mu) ** 2 * jnp.max(abs2(now.g) / self.energies)
         cost = 2 * jnp.array(sizes, mu.dtype)[choice] / sizes[-1]
         most = jnp.where(mu > 0, self.budget - state.calls, 0) / cost
         effort = Effort(level, cut**2, floor, most, None if ridge is None else level * ridge)
@@ -189,9 +181,7 @@ def _secant(delta: Array, mu: Array, r: Array, last_mu: Array, last_r: Array) ->
     """The mu at which ‖r‖ = delta, if ‖r‖ is a power of mu. That power is at most 1."""
     stride, miss = jnp.log(ratio(mu, last_mu, 1.0)), jnp.log(ratio(delta, norm(r), 1.0))
     power = ratio(jnp.log(ratio(norm(r), norm(last_r), 1.0)), stride, 1.0)
-    widest = jnp.minimum(
-        jnp.maximum(STRIDE * jnp.abs(stride), jnp.abs(miss)), -math.log(CONTINUATION)
-    )
+    widest = -math.log(CONTINUATION)
     return mu * jnp.exp(jnp.clip(miss / jnp.clip(power, epsilon(r), 1), -widest, widest))
 
 
@@ -203,14 +193,14 @@ def _by_column(values: Array) -> Array:
 def _choose(
     priorities: Array, loads: Array | float, sizes: tuple[int, ...]
 ) -> tuple[Array, Array, Array]:
-    """Return the columns of a set, the index of its size, and whether it is thought complete."""
+    """Return the columns of a set, the index of its size, and whether it holds every violation."""
     priorities, steps = priorities.astype(np.float32), jnp.array(sizes, np.float32)
 
     def load(threshold: Array) -> Array:
         return jnp.sum(jnp.where(priorities > threshold, loads, 0), dtype=np.float32)
 
-    support, violated, near = jax.vmap(load)(jnp.array([ABOVE, 1, NEAR], np.float32))
-    wanted = jnp.minimum(jnp.minimum(near, ROOM[1] * support), sizes[-2])
+    support, violated = jax.vmap(load)(jnp.array([ABOVE, 1], np.float32))
+    wanted = jnp.minimum(jnp.minimum(violated, ROOM[1] * support), sizes[-2])
     choice = jnp.sum(jnp.maximum(wanted, ROOM[0] * support) > steps[:-1], dtype=np.int32)
     size = steps[choice]
 
@@ -221,7 +211,7 @@ def _choose(
 
     bracket = uniform((jnp.array([ABOVE, ABOVE / 2], np.float32), size))[0]
     edge = jax.lax.fori_loop(0, BISECTIONS, halve, bracket)[0]
-    return priorities > edge, choice, (near <= size) | (violated <= (1 + FEW) * support)
+    return priorities > edge, choice, violated <= size
 
 
 def _descend(

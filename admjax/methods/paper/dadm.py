@@ -8,6 +8,7 @@ from jax import Array
 from admjax._inputs import as_real
 from admjax._numerics import inner, magnitude, ratio
 from admjax._pytree import assign, pytree, replace
+from admjax.methods.base import Costs
 from admjax.methods.paper.augmented import (
     PaperMethod,
     augment,
@@ -18,7 +19,6 @@ from admjax.methods.paper.augmented import (
     restore,
     starting_pair,
 )
-from admjax.methods.base import Costs
 from admjax.operators.norm import estimate_norm
 from admjax.problem.model import Point, Problem, Start
 from admjax.problem.scaling import Scaling

@@ -9,6 +9,7 @@ from admjax._inputs import as_real
 from admjax._numerics import magnitude, matmul, ratio
 from admjax._precision import like
 from admjax._pytree import assign, pytree, replace
+from admjax.methods.base import Costs
 from admjax.methods.paper.augmented import (
     PaperMethod,
     augment,
@@ -19,7 +20,6 @@ from admjax.methods.paper.augmented import (
     restore,
     starting_pair,
 )
-from admjax.methods.base import Costs
 from admjax.operators.norm import MARGIN, estimate_norm
 from admjax.problem.model import Point, Problem, Start
 from admjax.problem.scaling import Scaling, is_small

@@ -29,32 +29,24 @@ def affordable(m: int, n: int) -> bool:
 
 
 @promoting
-def decompose(
-    matrix: Array, quick: bool = False, dependent: bool = False
-) -> tuple[Array, Array, Array]:
+def decompose(matrix: Array, dependent: bool = False) -> tuple[Array, Array, Array]:
     """Return Q = U*, B = ΣV* and Σ², for the thin decomposition `matrix` = UΣV*.
 
     Singular values at the level of rounding become exactly zero. Singular vectors have no
     derivative where values repeat, so Q only follows the range, B is Q @ matrix, and Σ² is the
     diagonal of BB*. That does not stay diagonal: divide by it with `solve_damped`.
 
-    With `quick`, a wide matrix gets one pass, which is enough if its values are `resolved`.
+    A wide matrix gets only one pass, if that resolves its values.
     If its rows are likely to be `dependent`, that pass looks for the values that are zero.
     """
     m, n = matrix.shape
     frozen = jax.lax.stop_gradient(matrix)
     if m <= n:
-        Q, B, values = _wide(frozen, quick, dependent)
+        Q, B, values = _wide(frozen, dependent)
     else:
         V, s, Q = _refine(_adjoint(frozen), *_gram_eigenpairs(_adjoint(frozen)))
         B, values = s[:, None] * _adjoint(V), s**2
     return follow(matrix, Q, B, values)
-
-
-def resolved(values: Array, dependent: bool = False) -> Array:
-    """Tell whether one pass has found these ascending eigenvalues of a Gram matrix accurately."""
-    least = jnp.min(jnp.where(values == 0, values[-1], values)) if dependent else values[0]
-    return least > epsilon(values) ** 0.5 * values[-1]
 
 
 @jax.jit
@@ -77,7 +69,7 @@ def _rounding(X: Array) -> float:
     return epsilon(X) * (4 + len(X) ** 0.5)
 
 
-def _wide(X: Array, quick: bool, dependent: bool) -> tuple[Array, Array, Array]:
+def _wide(X: Array, dependent: bool) -> tuple[Array, Array, Array]:
     values, U = _gram_eigenpairs(X)
 
     def refined(_: tuple[Array, Array, Array]) -> tuple[Array, Array, Array]:
@@ -89,8 +81,9 @@ def _wide(X: Array, quick: bool, dependent: bool) -> tuple[Array, Array, Array]:
         found = jnp.sum(real_product(B, B), 1)
         found = jnp.where(found > _rounding(X) ** 2 * values[-1], found, 0)
         B = jnp.where(found[:, None] > 0, B, 0)
-    factors = _adjoint(U), B, found
-    return factors if quick else when(~resolved(found, dependent), refined, factors)
+    least = jnp.min(jnp.where(found == 0, found[-1], found)) if dependent else found[0]
+    resolved = least > epsilon(found) ** 0.5 * found[-1]
+    return when(~resolved, refined, (_adjoint(U), B, found))
 
 
 def _refine(X: Array, values: Array, U: Array) -> tuple[Array, Array, Array]:

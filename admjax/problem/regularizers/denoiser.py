@@ -112,7 +112,7 @@ class Denoiser(Regularizer):
 
 def _checked(result: Any, x: Array) -> Array:
     """Return what f gave for x, or say what is wrong with it."""
-    if not (hasattr(result, "shape") and hasattr(result, "dtype")):
+    if not isinstance(result, Array | np.ndarray | np.generic):
         raise TypeError(
             f"The denoiser must return one array, but returned a {type(result).__name__}."
         )

@@ -9,7 +9,7 @@ import jax.numpy as jnp
 from jax import Array
 
 from admjax._control import when, while_loop
-from admjax._numerics import epsilon, matmul, noise, norm, ratio, real_product, root
+from admjax._numerics import epsilon, matmul, noise, ratio, real_product, root
 from admjax._precision import promoting
 from admjax._pytree import pytree, static
 from admjax.problem.functions import Step
@@ -58,7 +58,7 @@ class Nuclear(Regularizer):
     def value(self, x: Array) -> Array:
         if self.psd:
             return jnp.sum(jnp.abs(jnp.diagonal(x)))
-        return _sum_singular_values(x.T if x.shape[0] > x.shape[1] else x)
+        return jnp.sum(jnp.linalg.svdvals(x))
 
     def prox(self, x: Array, step: Step) -> Array:
         threshold = jnp.asarray(step, x.real.dtype)
@@ -104,9 +104,10 @@ def _shrink_singular_values(x: Array, threshold: Array) -> Array:
         U, s, Vh = jnp.linalg.svd(x, full_matrices=False)
         return _rebuild(U, jnp.maximum(s - threshold, 0), Vh)
 
-    if not (width := _subspace_width(x)):
+    if (width := int(SUBSPACE_SHARE * len(x))) < FEWEST_VECTORS:
         return by_svd(x)
-    unit, scale = _normalised(x)
+    scale = ratio(1, jnp.max(jnp.abs(x)), 1)  # The squares must neither overflow nor underflow.
+    unit = x * scale
     gram, cut = matmul(unit, unit.conj().T), (threshold * scale) ** 2
 
     def from_eigenpairs(values: Array, U: Array) -> Array:
@@ -128,18 +129,6 @@ def _shrink_singular_values(x: Array, threshold: Array) -> Array:
 def _(primals: tuple[Array, Array], tangents: tuple[Array, Array]) -> tuple[Array, Array]:
     move = jax.jvp(spectral.singular_values_shrunk, primals, tangents)[1]
     return _shrink_singular_values(*primals), move
-
-
-def _subspace_width(x: Array) -> int:
-    """How many vectors a search for low rank takes, or 0 for no search."""
-    width = int(SUBSPACE_SHARE * len(x))
-    return width if width >= FEWEST_VECTORS else 0
-
-
-def _normalised(x: Array) -> tuple[Array, Array]:
-    """Return x·scale, whose squares neither overflow nor underflow, and the scale."""
-    scale = ratio(1, jnp.max(jnp.abs(x)), 1)
-    return x * scale, scale
 
 
 def _least_above(values: Array, cut: Array) -> Array:
@@ -181,25 +170,3 @@ def _leading_eigenpairs(gram: Array, cut: Array, width: int) -> tuple[Array, Arr
 
     settled = residual <= tolerance
     return values, U, when(settled, rest_is_below, settled)
-
-
-@jax.custom_jvp
-def _sum_singular_values(x: Array) -> Array:
-    """For a wide or square x."""
-    if not (width := _subspace_width(x)):
-        return _sum_by_svd(x)
-    unit, scale = _normalised(x)
-    Q, _ = jnp.linalg.qr(matmul(unit, noise((x.shape[1], width), x.dtype)))
-    inside = matmul(Q.conj().T, unit)
-    captured = norm(unit - matmul(Q, inside)) <= ROUNDINGS * epsilon(x) * norm(unit)
-    return when(~captured, lambda _: _sum_by_svd(x), _sum_by_svd(inside) / scale)
-
-
-@_sum_singular_values.defjvp
-@promoting
-def _(primals: tuple[Array], tangents: tuple[Array]) -> tuple[Array, Array]:
-    return jax.jvp(_sum_by_svd, primals, tangents)
-
-
-def _sum_by_svd(x: Array) -> Array:
-    return jnp.sum(jnp.linalg.svdvals(x))

@@ -23,8 +23,8 @@ class Products(NamedTuple):
 class State:
     """`u` is w and the sᵢ. The last step found `x`, and `products` if they are worth storing.
 
-    `anchor` is x, the λᵢ and any stored residual at the last rebalancing, and `stiffness` is M's
-    size along the last move. `steered` is what `steer` proposes, or 0.
+    `anchor` is x and the λᵢ at the last rebalancing, and `stiffness` is M's
+    size along the last move.
     """
 
     u: list[Array]
@@ -34,7 +34,6 @@ class State:
     rho: Array
     first_rho: Array
     stiffness: Array
-    steered: Array
 
 
 def weights(state: State) -> list[Array]:
