@@ -22,6 +22,19 @@ The examples run in 32-bit, with `admjax`, `jax`, `jax.numpy as jnp`, `numpy as 
 `admjax.operators as ops` and the names of their own module imported."""
 SPECIAL_METHODS = "__call__", "__matmul__"
 WIDTH = 100
+# A member of these is for users if the manual names it. The solver's own are left out.
+SHARED_WITH_SOLVER = (
+    admjax.Problem,
+    admjax.Regularizer,
+    admjax.Fidelity,
+    admjax.Method,
+    admjax.operators.Operator,
+)
+MANUAL = "".join(
+    page.read_text("utf-8")
+    for page in sorted(PAGE.parent.glob("*.md"))
+    if page.stem not in ("reference", "architecture")
+)
 
 
 def exports(module: ModuleType) -> dict[str, Any]:
@@ -111,7 +124,10 @@ def interface(cls: type) -> str:
     items = {}
     for owner in reversed(cls.__mro__):
         for name, usage, doc in members(owner) if owner.__module__.startswith("admjax.") else ():
-            if not name.startswith("_") or name in SPECIAL_METHODS:
+            named = cls not in SHARED_WITH_SOLVER or re.search(
+                rf"(`|\b(A|problem)\.){name}[`(]", MANUAL
+            )
+            if (named and not name.startswith("_")) or name in SPECIAL_METHODS:
                 text = textwrap.indent(markdown(doc), "  ").lstrip()
                 items[name] = f"- `{usage}`: {text}".removesuffix(": ")
     return "\n".join(["**Members**\n", *items.values()]) if items else ""

@@ -12,7 +12,7 @@ from docs import make_reference
 
 ROOT = Path(__file__).parents[1]
 BLOCK = re.compile(r"^```python\n(.*?)^```", re.MULTILINE | re.DOTALL)
-PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
+PAGES = [ROOT / "README.md", ROOT / "CHANGELOG.md", *sorted((ROOT / "docs").glob("*.md"))]
 SLOW = "batches.md", "data.md", "gradients.md", "imaging.md", "learning.md"
 
 
@@ -30,6 +30,18 @@ def test_examples_run(page, tmp_path, monkeypatch):
     with in_32_bits():
         for block in BLOCK.findall(page.read_text("utf-8")):
             exec(compile(block, page.name, "exec"), names)
+
+
+def test_links_lead_to_headings():
+    for page in PAGES:
+        for name, anchor in re.findall(r"\]\(([\w/]+\.md)?#([^)]+)\)", page.read_text("utf-8")):
+            text = (page.parent / name if name else page).read_text("utf-8").lower()
+            headings = [
+                re.sub(r"[^\w -]", "", h) for h in re.findall(r"^#+ (.*)", text, re.MULTILINE)
+            ]
+            assert anchor in [h.replace(" ", "-") for h in headings], (
+                f"{page.name}: {name}#{anchor}"
+            )
 
 
 def test_links_lead_somewhere():

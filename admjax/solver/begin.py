@@ -88,14 +88,13 @@ def begin(plan: Plan, has_free: bool, task: Task, earlier: Run | None = None) ->
     """
     if earlier is not None:
         # A NaN would be taken for the user's, and a y that proves nothing may be huge.
-        x, y = (jnp.where(jnp.isfinite(a), a, 0) for a in (earlier.best.x, earlier.best.y))
+        x, y = jax.tree.map(
+            lambda a: jnp.where(jnp.isfinite(a), a, 0), (earlier.best.x, earlier.best.y)
+        )
         task = replace(task, start=Start(x, jnp.where(earlier.certified[1] < 1, y, 0)))
     problem, start, offset = task.problem, task.start, None
-    h, rest, calls = (
-        problem.regularizer,
-        problem,
-        task.method.costs(problem, start is not None).init,
-    )
+    h, rest = problem.regularizer, problem
+    calls: Any = task.method.costs(problem, start is not None).init
     if has_free and task.rule == "gap":
         offset, fitting = free.fit_offset(problem)
         rest, calls = replace(problem, b=problem.b - problem.A.apply(offset)), calls + fitting + 1

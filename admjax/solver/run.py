@@ -92,4 +92,5 @@ class Run:
         objective, gap, infeasibility = (run.certified[..., i] for i in range(3))
         scalars = run.status, objective, gap, infeasibility, run.iterations, run.calls
         penalty = None if run.penalties is None else run.penalties[..., 0]
+        assert at.y is not None
         return Solution(at.x, at.y, *scalars, at.v, penalty, at.intercept, self.history)

@@ -90,7 +90,7 @@ class Solution:
             `Denoiser` it is the fixed-point residual, and `objective` and `gap` are NaN.
         iterations: The steps taken.
         operator_calls: Every use of A or its adjoint, set-up and checks included.
-        v, penalty: For warm starts: the dual variable of W @ x and the last penalty, or None.
+        v, penalty: For warm starts: the dual variable of W @ x and the tuned penalty, or None.
         intercept: The constant that is added to Ax. It is 0 without `intercept=True`.
         history: With `history=True`, the `History` of the solve.
 

@@ -55,6 +55,7 @@ def verify(plan: Plan, repairs: bool, task: Task, run: Run) -> Run:
     duals = jax.tree.map(lambda dual: dual * (1 / certificate.scale), (at.y, at.v))
     y, v = duals if task.rule == "gap" else (pair.y, pair.v)
     gap = jnp.where(_unpriced(plan, tol, run, certificate), 1, certificate.gap)
+    assert y is not None
     answer = Start(problem.signal(pair.x), y if samples is None else samples.dual(y), intercept=c)
     found = answer, certificate._replace(gap=gap).figures(problem)
     invalid = run.status == Status.INVALID_INPUT

@@ -15,6 +15,5 @@ in `admjax.operators`. It also has `DFT` and `UndecimatedWavelet`.
 from admjax.transforms.cosine import dct, idct
 from admjax.transforms.hadamard import wht
 from admjax.transforms.wavelet import dwt, idwt
-from admjax.transforms.wavelet import wavelet_levels as wavelet_levels
 
 __all__ = ["dct", "dwt", "idct", "idwt", "wht"]

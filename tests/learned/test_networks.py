@@ -1,5 +1,6 @@
 """Denoisers from Flax, from Equinox and of learned filters, and the loop that trains them."""
 
+import io
 import itertools
 
 import equinox as eqx
@@ -196,3 +197,20 @@ def test_bad_filters_are_explained():
         learned.filter_denoiser(10)
     with pytest.raises(ValueError, match="takes a 2-D picture"):
         learned.filter_denoiser(KEY, None).prox(np.ones(5), 1.0)
+
+
+def test_the_filters_of_format_version_2_still_load():
+    saved = {
+        "filters": np.sin(np.arange(12.0) ** 2).reshape(3, 2, 2),
+        "log_thresholds": [-1.0, 0.0, 0.5],
+        "pooling": 0.2 + np.eye(3) + np.tri(3) / 10,
+        "curves": [[0.1, -0.2, 0.0], [1.0, 0.8, 1.2]],
+    }
+    np.savez(file := io.BytesIO(), **saved)
+    file.seek(0)
+    fresh = learned.filter_denoiser(KEY, None, size=2)
+    prior = admjax.Denoiser(fresh.f, dict(np.load(file)), real=True)
+    expected = [[0.957680207, 0.496431404, -0.622023393], [-0.878568647, -0.917810337, 0.932612672]]
+    found = prior.prox(np.cos(np.arange(6.0) ** 2).reshape(2, 3), 0.7)
+    np.testing.assert_allclose(found, expected, atol=1e-8)
+    assert set(fresh.params) == set(saved)

@@ -13,7 +13,7 @@ from helpers import in_32_bits
 from numpy.testing import assert_allclose
 
 from admjax import operators as ops
-from admjax.operators.functions import checks
+from admjax.operators.functions import checks, claims
 
 rng = np.random.default_rng(0)
 M, x, y = rng.normal(size=(20, 30)), rng.normal(size=30), rng.normal(size=20)
@@ -250,7 +250,7 @@ def test_rounding_raises_no_alarm():
 
 def test_a_false_claim_is_found_inside_a_combination():
     Q = np.linalg.qr(M.T)[0].T
-    for matrix, expected in [(Q, set()), (1.000001 * Q, {checks.NOT_ORTHONORMAL})]:
+    for matrix, expected in [(Q, set()), (1.000001 * Q, {claims.NOT_ORTHONORMAL})]:
         A = ops.Diagonal(y) @ product(matrix, orthonormal_rows=True)
         assert found(A, np.float64) == expected
 

@@ -12,8 +12,9 @@ import pywt
 import scipy.fft
 import scipy.linalg
 
-from admjax.transforms import dct, dwt, idct, idwt, wavelet_levels, wht
+from admjax.transforms import dct, dwt, idct, idwt, wht
 from admjax.transforms.filter_banks import _lowpass
+from admjax.transforms.wavelet import wavelet_levels
 
 DTYPES = [np.float32, np.float64, np.complex64, np.complex128]
 

@@ -101,7 +101,10 @@ def _mend_signs(problem: Problem, shared: System, state: State) -> State:
 def step(problem: Problem, shared: System, state: State) -> State:
     """Solve on the support, and mend its signs."""
     h, lengths, signs = problem.regularizer, shared.lengths, state.signs
-    weights, mu = charged(jnp.asarray(h.dual_radius())), problem.fidelity.dual_curvature()
+    weights, mu = (
+        charged(jnp.asarray(h.dual_radius())),
+        jnp.asarray(problem.fidelity.dual_curvature()),
+    )
     bounds = signs * weights
     targets = jnp.stack([mu * bounds, -bounds])[: len(state.pulls)]
     sides = jnp.where(signs[None] == 0, 0, (state.pulls - targets) / lengths[None])

@@ -86,7 +86,9 @@ class WorkingSets(ActiveSet):
     """
 
     def __init__(self, problem: Problem, sizes: tuple[int, ...], budget: float) -> None:
-        self.columns: Any = problem.A.columns()
+        columns = problem.A.columns()
+        assert columns is not None
+        self.columns = columns
         energies: Any = problem.regularizer.share_steps(like(self.columns.energies, problem.b))
         self.energies = jnp.where(energies > 0, energies, 1)
         self.lengths, self.sizes, self.budget = jnp.sqrt(self.energies), sizes, budget

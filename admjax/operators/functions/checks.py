@@ -11,7 +11,6 @@ from admjax._inputs import Shape
 from admjax._numerics import noise
 from admjax._precision import inexact_dtype, promoting
 from admjax.operators.base import Operator, as_operator
-from admjax.operators.functions.claims import NOT_ORTHONORMAL as NOT_ORTHONORMAL
 from admjax.operators.functions.claims import Sample, claims
 from admjax.operators.linear_map import merge_faults
 

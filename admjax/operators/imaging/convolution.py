@@ -15,7 +15,8 @@ from admjax._precision import like, multiply
 from admjax._pytree import assign, pytree, replace, static
 from admjax.operators.base import ColumnSpectrum, Operator, RowSpectrum
 from admjax.operators.diagonal import Diagonal
-from admjax.operators.transforms.fourier import DFT, FFT_AXES, fftn, first_half, varying_axes
+from admjax.operators.transforms.fourier import DFT, fftn, first_half, varying_axes
+from admjax.transforms.cosine import FFT_AXES
 
 MODES = "circular", "same", "valid", "full"
 

@@ -15,7 +15,7 @@ from admjax._precision import like, multiply
 from admjax._pytree import assign, pytree, static
 from admjax.operators.base import ColumnSpectrum, Operator
 from admjax.operators.transforms.unitary import Transform
-from admjax.transforms.cosine import FFT_AXES as FFT_AXES
+from admjax.transforms.cosine import FFT_AXES
 
 
 def fftn(

@@ -12,6 +12,7 @@ from admjax.operators.linear_map import show
 from admjax.operators.transforms.unitary import Transform
 from admjax.transforms import undecimated
 from admjax.transforms.filter_banks import filter_bank
+from admjax.transforms.wavelet import wavelet_levels
 
 
 @pytree
@@ -33,7 +34,7 @@ class Wavelet(Transform):
     ) -> None:
         super().__init__(shape, axes)
         lengths = [self.dims[axis] for axis in self.axes]
-        assign(self, name=name, levels=transforms.wavelet_levels(lengths, name, levels))
+        assign(self, name=name, levels=wavelet_levels(lengths, name, levels))
 
     def apply(self, x: Array) -> Array:
         return transforms.dwt(x, self.name, self.levels, self.axes)

@@ -1,10 +1,10 @@
 """A fidelity whose entries have sample weights."""
 
-from admjax._numerics import ratio
 import jax
 import jax.numpy as jnp
 from jax import Array
 
+from admjax._numerics import ratio
 from admjax._pytree import pytree
 from admjax.problem.fidelity import Fidelity
 from admjax.problem.functions import Step

@@ -16,8 +16,9 @@ from admjax.operators import Operator
 from admjax.operators.base import ColumnSpectrum
 from admjax.operators.differentiable import solve_damped
 from admjax.operators.stack import shared_basis
-from admjax.operators.transforms.fourier import DFT, FFT_AXES, HalfDFT, first_half, varying_axes
+from admjax.operators.transforms.fourier import DFT, HalfDFT, first_half, varying_axes
 from admjax.problem.model import Problem
+from admjax.transforms.cosine import FFT_AXES
 
 # A linearised step is stable up to ρ‖K‖²/M = 1, but only contracts strictly below it.
 SAFETY = 0.99
