@@ -14,7 +14,7 @@ from admjax.problem.model import Problem
 from admjax.problem.regularizer import Cone
 from admjax.problem.scaling import over, times
 
-# Removing a dual infeasibility costs about this share of its price, so an estimate charges no more.
+# A repair removes a dual infeasibility for about this share of its bound. An estimate uses it.
 REPAIRED = 0.1
 
 
@@ -27,17 +27,20 @@ def gaps(
     """
     h, F, columns = problem.regularizer, problem.fidelity, problem.scaling.columns
     dual_norm, radius = h.dual_norm(at.z), h.dual_radius()
-    # Where the conjugate is finite the gap is the square of the error in x, and so a late sign.
-    narrowing = None if estimate or h.curvature is None else h.best_divisor(at.x, at.z)
-    divisor = None if moves_dual(problem) else dual_norm if narrowing is None else narrowing
+    # A ridge has an exact conjugate. But that gap is the square of the error in x, and an estimate
+    # that used it would stop before x is accurate.
+    by_conjugate = h.curvature is not None and not estimate
+    divisor = h.best_divisor(at.x, at.z) if by_conjugate else dual_norm
+    divisor = None if moves_dual(problem) else divisor
     scale = jnp.maximum(F.dual_norm(at.y), 1 if divisor is None else jnp.maximum(divisor, 1))
     terms = None if at.v is None else _of_terms(problem, at, scale, penalty, objective, reach)
     scale = scale if terms is None else terms.scale
     misfit, z = _of_fidelity(F, at.r, at.y * (1 / scale), objective), at.z * (1 / scale)
 
-    # What no divisor brings inside costs its product with x* − x, for which x's size stands in.
+    # The part of z that is still infeasible costs its product with x* − x, which is not known. The
+    # size of x stands in for that.
     size = jnp.maximum(norm(over(at.x, columns)), reach)
-    if narrowing is not None or (divisor is not None and h.definite):
+    if by_conjugate or (divisor is not None and h.definite):
         own, outside = jnp.abs(h.fenchel_gap(at.x, z)), h.free_part(z)
     elif dual_norm is None:
         own, inside = _by_prox(h, at.x, z, size)
@@ -47,7 +50,7 @@ def gaps(
         own, outside = jnp.abs(h.fenchel_gap(at.x, inside)), z - inside
     if outside is not None:
         if estimate and radius is not None:
-            # If v takes it, it is priced as v's excess is.
+            # The repair will move it into v, where it costs its product with Wx.
             size = jnp.minimum(REPAIRED * size, jnp.inf if terms is None else terms.spread)
         own += size * norm(times(outside, columns))
     return own + misfit + (0 if terms is None else terms.total), scale

@@ -24,13 +24,13 @@ from admjax.problem.model import Problem
 from admjax.problem.regularizers.weights import charged
 from admjax.problem.scaling import over, times
 
-# So many times the typical size of a sum over that sample is about three standard deviations.
+# This many times the typical size of a sum over sampled rounding is three standard deviations.
 SPREAD = 1.5
-# What adding up the terms can lose, in roundings of the objective.
+# Adding up the terms can lose this many roundings of the objective.
 SUMS = 4
 # The price of a violated constraint is estimated from y. This covers y's distance from the optimum.
 PRICE_MARGIN = 3.0
-# The same for the price of an equation in whitened rows, which is far from tight.
+# In whitened rows, the price of an equation is far from tight already, and needs only this margin.
 WHITENED_MARGIN = 1.25
 # The y of a very sparse x does not foresee the cost of fitting noise: up to this share of √n‖A⁺r‖.
 DENSE_SHARE = 0.65
@@ -70,7 +70,7 @@ def certify(
     noise: Residuals | None = None,
     slip: Array | None = None,
 ) -> Certificate:
-    """Bound the error, widened by `noise`, and by the rounding of an intercept, `slip`.
+    """Bound the error, widened by a sample `noise` of the rounding, and by an intercept's `slip`.
 
     `reach` is a typical size of x, for an x near zero.
     """

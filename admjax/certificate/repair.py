@@ -161,7 +161,8 @@ def _passes(problem: Problem, at: Residuals, lengths: Array) -> tuple[Operator, 
     values = sum(jnp.mean(a**2) * like(spectrum.values, b) for a, spectrum in pairs)
     fitted = scaling.fitted if shared[0].cosine else None
     of_A = jnp.ones_like(gain) if fitted is None else ratio(fitted.values, gain**2)
-    # Corners leave y no room. And a v of zero is no estimate to correct: all of z is for it.
+    # y stays if the fidelity has corners, since it may be at its bound. It also stays if v is zero,
+    # since all of z is then for v to balance.
     steps = Y_STEPS * (problem.fidelity.isotropic & jnp.any(at.v != 0)).astype(jnp.int32)
     weight = ratio(jnp.mean(values), jnp.mean(of_A))
     null = jnp.min(jnp.where(values > 0, values, jnp.max(values) + 1))

@@ -28,7 +28,7 @@ class Residuals(NamedTuple):
 
 
 def at_hand(problem: Problem, point: Point) -> Residuals:
-    """Take a method's word for its products. That is good for an estimate, and no more."""
+    """Use a method's own products. They are good enough for an estimate, but not for a status."""
     x, r, W = point.x, problem.b - point.Ax, problem.transform
     if W is None or point.v is None:
         return Residuals(x, r, point.y, point.Aty)
@@ -45,12 +45,13 @@ def measure(problem: Problem, pair: Start) -> tuple[Residuals, Residuals]:
     assert y is not None
     v = None if v is None else v * (radii(problem) != 0)
 
-    def products(x: Array, y: Array, v: Array | None, relief: Any) -> tuple[Array, Array, Any]:
+    def products(x: Array, y: Array, v: Array | None, varying: Any) -> tuple[Array, Array, Any]:
         if W is None or v is None:
             return A.apply(x), A.adjoint(y), None
-        return A.apply(x), A.adjoint(y) - W.adjoint(v), W.apply(relief)
+        return A.apply(x), A.adjoint(y) - W.adjoint(v), W.apply(varying)
 
-    # Tripling a pedestal would round it, though differences of x as it stands are exact.
+    # A large constant in x would be rounded by tripling, though its differences are exact. So it is
+    # left out of the product with W.
     given = x, y, v, None if W is None else x - ignores_constants(problem) * jnp.mean(x)
     three = 3 + problem.zero(()).real  # As a constant, the compiler could cancel it.
     Ax, z, Wx = once = products(*given)

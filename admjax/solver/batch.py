@@ -5,7 +5,7 @@ Leading axes, `jax.vmap`, folds, and members with their own weights or matrices 
 
 import functools
 import math
-from collections.abc import Callable
+from collections.abc import Callable, Iterable
 from typing import Any
 
 import jax
@@ -17,6 +17,8 @@ from admjax._control import is_mapped
 from admjax._pytree import pytree, replace, static
 from admjax.methods.base import Method
 from admjax.problem.model import Problem, Start
+
+Merges = tuple[tuple[int, ...], ...]
 
 
 @pytree
@@ -66,21 +68,18 @@ class Batch:
     path: int | None = static(default=None)
 
     @staticmethod
-    def of(task: Any, shape: tuple[int, ...] | None = None, path: int | None = None) -> "Batch":
-        """Broadcast the `Own` leaves against each other, as NumPy does."""
-        if shape is None:
-            shape = np.broadcast_shapes(*(own.lead for own in owned(task)))
+    def of(task: Any, shape: tuple[int, ...], path: int | None = None) -> "Batch":
+        """Broadcast the `Own` leaves to `shape`. One that all the members share loses its mark."""
 
-        def fit(own: Own) -> Any:
-            shared = all(length == 1 for length in own.lead)
+        def fit(own: Any) -> Any:
+            if not is_own(own):
+                return own
+            shared, a = all(length == 1 for length in own.lead), own.array
             lead = () if shared else (1,) * (len(shape) - len(own.lead)) + own.lead
-            a = own.array
             a = a if lead == own.lead else a.reshape(lead + a.shape[len(own.lead) :])
             return a if shared else Own(a, own.rank)
 
-        return Batch(
-            jax.tree.map(lambda a: fit(a) if is_own(a) else a, task, is_leaf=is_own), shape, path
-        )
+        return Batch(jax.tree.map(fit, task, is_leaf=is_own), shape, path)
 
     @property
     def example(self) -> Any:
@@ -106,22 +105,21 @@ class Batch:
         groups = [axis for axis in axes if any(own.lead[axis] != 1 for own in setup)]
         return groups, [axis for axis in axes if axis not in groups]
 
-    def count(self, axes: list[int]) -> int:
+    def count(self, axes: Iterable[int]) -> int:
+        """The number of places along these axes."""
         return math.prod(self.shape[axis] for axis in axes)
 
     def flat(self) -> "Batch":
         """One axis of groups, and then one of members. An axis of length 1 is left out."""
-        roles = tuple(tuple(axes) for axes in self.axes() if self.count(axes) != 1)
-        if roles == tuple((axis,) for axis in range(len(self.shape))):
+        if (merges := self._merges()) is None:
             return self
-        shape = tuple(self.count(list(axes)) for axes in roles)
-        return self._changed(shape, lambda a, _: _merged(a, self.shape, roles))
+        shape = tuple(map(self.count, merges))
+        return self._changed(shape, lambda a, _: _merged(a, self.shape, merges))
 
     def unflatten(self, results: Any) -> Any:
         """Give the results of the `flat` batch the axes of this one."""
-        roles = tuple(tuple(axes) for axes in self.axes() if self.count(axes) != 1)
-        unchanged = roles == tuple((axis,) for axis in range(len(self.shape)))
-        return results if unchanged else _unmerged(results, self.shape, roles)
+        merges = self._merges()
+        return results if merges is None else _unmerged(results, self.shape, merges)
 
     def split(self, count: int) -> "Batch":
         """Cut a flat batch into so many rows. A row of one member is a single problem."""
@@ -168,9 +166,8 @@ class Batch:
             return [own for own, _ in both], [shared for _, shared in both]
 
         pairs = zip(*jax.vmap(one, 0, (0, None), axis_size=self.shape[0])(arrays), strict=True)
-        return replace(
-            self, task=jax.tree.unflatten(structures[0], [b if a is None else a for a, b in pairs])
-        )
+        leaves = [shared if own is None else own for own, shared in pairs]
+        return replace(self, task=jax.tree.unflatten(structures[0], leaves))
 
     def under_vmap(self, size: int, mapped: "Batch") -> "Batch":
         """Make the axis of a `jax.vmap` the first. `mapped` has True for each leaf that has it."""
@@ -183,6 +180,11 @@ class Batch:
         task = jax.tree.map(grow, self.task, mapped.task, is_leaf=is_own)
         return Batch.of(task, (size, *self.shape), None if self.path is None else self.path + 1)
 
+    def _merges(self) -> Merges | None:
+        """The axes that make each axis of the flat batch, or None if this one is flat."""
+        merges = tuple(tuple(axes) for axes in self.axes() if self.count(axes) != 1)
+        return None if merges == tuple((axis,) for axis in range(len(self.shape))) else merges
+
     def _changed(self, shape: tuple[int, ...], change: Callable[[Any, Own], Any]) -> "Batch":
         def leaf(node: Any) -> Any:
             return Own(change(node.array, node), node.rank) if is_own(node) else node
@@ -191,22 +193,22 @@ class Batch:
 
 
 @functools.partial(jax.jit, static_argnums=(1, 2))
-def _merged(a: Array, shape: tuple[int, ...], roles: tuple[tuple[int, ...], ...]) -> Array:
-    """Merge the axes of each role. If the array is shared along all of them, it stays so."""
-    order, rest = sum(roles, ()), a.shape[len(shape) :]
-    varied = [axis for axes in roles if any(a.shape[i] != 1 for i in axes) for axis in axes]
+def _merged(a: Array, shape: tuple[int, ...], merges: Merges) -> Array:
+    """Merge each set of axes. If the array is shared along all of a set, it stays so."""
+    order, rest = sum(merges, ()), a.shape[len(shape) :]
+    varied = [axis for axes in merges if any(a.shape[i] != 1 for i in axes) for axis in axes]
     lead = tuple(length if axis in varied else 1 for axis, length in enumerate(shape))
     a = jnp.moveaxis(jnp.broadcast_to(a, lead + rest), order, range(len(order)))
-    return a.reshape(*(math.prod(lead[axis] for axis in axes) for axes in roles), *rest)
+    return a.reshape(*(math.prod(lead[axis] for axis in axes) for axes in merges), *rest)
 
 
 @functools.partial(jax.jit, static_argnums=(1, 2))
-def _unmerged(results: Any, shape: tuple[int, ...], roles: tuple[tuple[int, ...], ...]) -> Any:
-    order = [axis for axes in roles for axis in axes]
+def _unmerged(results: Any, shape: tuple[int, ...], merges: Merges) -> Any:
+    order = [axis for axes in merges for axis in axes]
     order += [axis for axis in range(len(shape)) if axis not in order]
 
     def restore(a: Array) -> Array:
-        a = a.reshape(*(shape[axis] for axis in order), *a.shape[len(roles) :])
+        a = a.reshape(*(shape[axis] for axis in order), *a.shape[len(merges) :])
         return jnp.moveaxis(a, range(len(order)), order)
 
     return jax.tree.map(restore, results)

@@ -75,9 +75,9 @@ def prepared(plan: Plan, batch: Batch) -> Batch:
 
 def scaling_of(plan: Plan, problem: Problem) -> Scaling:
     """Scale and factorise A, unless a derivative has had that done already."""
-    return (
-        _scaling(plan, _without_data(problem)) if problem.scaling.norm is None else problem.scaling
-    )
+    if problem.scaling.norm is not None:
+        return problem.scaling
+    return _scaling(plan, _without_data(problem))
 
 
 def _without_data(problem: Problem) -> Problem:
@@ -95,9 +95,9 @@ def _iterate(plan: Plan, has_free: bool, batch: Batch, earlier: Run | None = Non
 
     def round_(run: Run) -> Run:
         run = _advance(plan, repairs, batch, run)
-        for stage_ in filter(rare.get, rare):
-            if not plain or (run.on_host().stage == stage_).any():
-                run = _visit(plan, stage_, batch, run)
+        for needed in filter(rare.get, rare):
+            if not plain or (run.on_host().stage == needed).any():
+                run = _visit(plan, needed, batch, run)
         return run
 
     def unfinished(run: Run) -> Any:
@@ -131,9 +131,8 @@ def _iterate_along_path(plan: Plan, has_free: bool, batch: Batch) -> Run:
 def _canonical(plan: Plan, batch: Batch) -> Batch:
     def change(task: Task) -> Task:
         problem = canonical(task.problem)
-        return replace(
-            task, problem=problem, start=task.start and canonical_start(problem, task.start)
-        )
+        start = None if task.start is None else canonical_start(problem, task.start)
+        return replace(task, problem=problem, start=start)
 
     return batch.transform(change)
 

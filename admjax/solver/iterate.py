@@ -25,13 +25,14 @@ PROGRESS = 0.9
 QUIET_ITERATIONS = 48
 # An error within this many roundings is as small as it will get.
 NEAR_FLOOR = 30
-# Residual that no x removes says nothing about x. So the estimate is relative to at most this many
-# times the regularizer's value.
+# In a noisy fit most of the cost is noise, and a small relative gap leaves x inaccurate. So the
+# estimate is relative to at most this many times the regularizer's value.
 FOCUS = 4
 # On free entries alone that value is 0, and the gap is the square of the error in x. The estimate
 # then aims lower by this power of the rounding.
 FREE_FOCUS = 1 / 3
-# Wx has no exact zeros, so where the answer is flat its gap is as large as its value to the end.
+# With a transform it aims lower by at most this factor. Wx has no exact zeros, so for a flat answer
+# the gap never falls below the regularizer's value.
 MOST_FOCUS = 10
 # With a larger error than this, a point is judged by its objective.
 INFORMATIVE = 1e-2

@@ -36,7 +36,7 @@ SHORT = 2**13
 CHUNK_ENTRIES = 2**14
 DENSE_CHUNK = 64
 # A step of a whole chunk costs about as much as this share of its members, stepped one by one.
-CPU_TAIL_SHARE = 1 / 5
+CPU_TAIL_SHARE, ACCELERATOR_TAIL_SHARE = 1 / 5, 1 / 64
 
 # With fewer entries than this, factorising A takes a few milliseconds: too few to compile for.
 LARGE = 2**17
@@ -46,14 +46,23 @@ LEAST_SIDE = 64
 MEMBER_CALLS = 30
 # A batch shares its products with all of A, but working sets still pay from this many columns on.
 BATCH_COLUMNS = 4096
-# The iteration takes about this many products for each value of a path, and a first counts as four.
-PATH_CALLS = 100
+# The iteration takes about this many products for a hard lasso, and for each further value.
+FIRST_CALLS, PATH_CALLS = 400, 100
+# Working sets may spend this many times all that. Their products are cheaper.
+SETS_BUDGET = 4
+# The largest set has this many columns for each row, of which ℓ1 uses at most one. Or it has this
+# share of all the columns, which costs little beside a product with A.
+SET_COLUMNS, CHEAP_SHARE = 1.5, 1 / 8
+# Each size is compiled, so there are few. They are shares of the largest set, and of the short side
+# of A, which no unique support exceeds.
+SET_SHARES = 1 / 8, 1 / 4, 1 / 2, 1
+SUPPORT_SHARES = 1 / 8, 1 / 4, 3 / 8, 1 / 2, 3 / 4, 1
 # The exact solve repays compiling it from this many entries of A, times members.
 EXACT_ENTRIES = 2**22
 # In 32-bit it saves only the factorisation. That pays with this much of the short side a member.
 NARROW_SIDE = 16
-# A dense copy holds at most this many entries: 128 MiB in 64-bit.
-MAX_ENTRIES = 2**24
+# A dense copy holds at most 128 MiB in 64-bit, and less if it must be made from products.
+MAX_ENTRIES, MAX_MATRIX_FREE_ENTRIES = 2**24, 2**22
 
 # The iteration runs for as long as this many Newton steps would take, within this range of steps.
 TYPICAL_STEPS = 30
@@ -147,9 +156,8 @@ def device_of(batch: Batch) -> Device:
     platform = (isinstance(method, Accelerated) and method.tuned_for) or platform
     if is_concrete(leaves):
         return Device(platform, max((len(a.devices()) for a in held), default=1))
-    return Device(
-        platform, 1 if jax.sharding.get_abstract_mesh().manual_axes else jax.device_count()
-    )
+    inside_shard_map = jax.sharding.get_abstract_mesh().manual_axes
+    return Device(platform, 1 if inside_shard_map else jax.device_count())
 
 
 def make_plan(batch: Batch, device: Device) -> Plan:
@@ -158,48 +166,58 @@ def make_plan(batch: Batch, device: Device) -> Plan:
 
 
 def _choose(batch: Batch, device: Device) -> Plan:
-    task, (of_groups, of_members) = batch.example, batch.axes()
-    problem, method, members = canonical(task.problem), task.method, batch.count(of_members)
-    A, cpu = problem.A, device.platform == "cpu"
-    one_cpu, given = cpu and device.shares == 1, batch.task.problem
-    own_matrices = one_cpu and bool(owned((given.A, given.samples)))
+    task, given, cpu = batch.example, batch.task.problem, device.platform == "cpu"
+    problem, method, members = canonical(task.problem), task.method, batch.count(batch.axes()[1])
+    A, tunes = problem.A, isinstance(method, Accelerated)
+    # Work is done piece by piece only on one CPU. An accelerator or other devices would idle.
+    serial = cpu and device.shares == 1 and 0 not in batch.shape
 
-    path = 1 if batch.path is None else batch.shape[batch.path]
+    before, path = _first_stage(batch, problem, serial)
+    factorisation = _factorisation(problem, method.factorize if tunes else True)
+    after = _newton(problem, factorisation, method.finish) if tunes and task.rule == "gap" else None
+    together = members if before is not None else members // path
+    shares = math.gcd(together, device.shares) if together else 1
+    chunk, tail = _chunks(problem, together // shares, cpu)
+    lengths = *A.shape, *(leaf.size for leaf in jax.tree.leaves(A) if np.ndim(leaf) == 1)
+    return Plan(
+        device,
+        before,
+        after,
+        factorisation,
+        block=BLOCK,
+        picture=A.shape[1] >= PICTURE,
+        # Under `vmap`, an active set would be solved in every one of its sizes. And members with
+        # their own sample weights share no products.
+        in_turn=before is not None or (serial and bool(owned(given.samples))),
+        path=path,
+        shares=shares,
+        chunk=chunk,
+        tail=tail,
+        simple_code=cpu and max(lengths) <= SHORT,
+    )
+
+
+_plan = jax.jit(_choose, static_argnums=1)
+
+
+def _first_stage(batch: Batch, problem: Problem, serial: bool) -> tuple[FirstStage | None, int]:
+    """Return any solver to try before the iteration, and the number of values on the path."""
+    task, given, (of_groups, of_members) = batch.task, batch.task.problem, batch.axes()
+    members, path = batch.count(of_members), 1 if batch.path is None else batch.shape[batch.path]
+    allowed = type(task.method) is Accelerated and task.method.finish and task.rule == "gap"
+    if not allowed or 0 in batch.shape:
+        return None, path
+    add_up = serial and owned((given.A, given.samples)) and min(problem.A.shape) >= LEAST_SIDE
+    matrices = batch.count(of_groups) if add_up else 1
+
     # For working sets, one b with several parameters is a path too, unless each has its own start.
     one_b = all(b.lead[axis] == 1 for b in owned(given.b) for axis in of_members)
     several = any(own.lead[axis] > 1 for own in owned(given.fidelity) for axis in of_members)
     values = members if one_b and several and task.start is None else path
-    before = None
-    if (
-        type(method) is Accelerated
-        and method.finish
-        and task.rule == "gap"
-        and 0 not in batch.shape
-    ):
-        matrices = batch.count(of_groups) if own_matrices and min(A.shape) >= LEAST_SIDE else 1
-        before = _working_sets(problem, matrices, members // values, values, one_cpu)
-        path = path if before is None else values
-        if before is None and path == 1 and one_cpu and method.factorize:
-            before = _exact_solve(problem, matrices, members)
-
-    together = members if before is not None else members // path
-    shares = math.gcd(together, device.shares) if together else 1
-    chunk, tail = _chunks(problem, together // shares, cpu)
-    factorisation = _factorisation(problem, not isinstance(method, Accelerated) or method.factorize)
-    after = None
-    if isinstance(method, Accelerated) and task.rule == "gap":
-        after = _newton(problem, factorisation, method.finish)
-    # With sample weights of their own, members share no products, and on a CPU would only wait.
-    in_turn = before is not None or (
-        one_cpu and bool(owned(given.samples)) and 0 not in batch.shape
-    )
-    lengths = *A.shape, *(leaf.size for leaf in jax.tree.leaves(A) if np.ndim(leaf) == 1)
-    picture, simple_code = A.shape[1] >= PICTURE, cpu and max(lengths) <= SHORT
-    schedule = in_turn, path, shares, chunk, tail
-    return Plan(device, before, after, factorisation, BLOCK, picture, *schedule, simple_code)
-
-
-_plan = jax.jit(_choose, static_argnums=1)
+    if sets := _working_sets(problem, matrices, members // values, values, serial):
+        return sets, values
+    exactly = serial and path == 1 and task.method.factorize
+    return _exact_solve(problem, matrices, members) if exactly else None, path
 
 
 def _has_columns(problem: Problem) -> bool:
@@ -209,24 +227,21 @@ def _has_columns(problem: Problem) -> bool:
 
 
 def _working_sets(
-    problem: Problem, matrices: int, count: int, values: int, one_cpu: bool
+    problem: Problem, matrices: int, count: int, values: int, serial: bool
 ) -> FirstStage | None:
     """They suit a large lasso or `Ball`. `count` problems share A, each at so many `values`."""
     F, m, n = problem.fidelity, problem.A.out_shape[0], problem.A.in_shape[0]
-    suits = isinstance(F, Squares) or (
-        isinstance(F, Ball) and problem.regularizer.curvature is None
-    )
+    ridge = problem.regularizer.curvature is not None
+    suits = isinstance(F, Squares) or (isinstance(F, Ball) and not ridge)
     # In products with A, which cost 2mn operations each.
     factorising = min(m, n) / 2 / count
-    pays = count == 1 or (one_cpu and (factorising >= MEMBER_CALLS or n >= BATCH_COLUMNS))
+    pays = count == 1 or (serial and (factorising >= MEMBER_CALLS or n >= BATCH_COLUMNS))
     if not (suits and pays and matrices * m * n > LARGE and _has_columns(problem)):
         return None
-    # ℓ1 uses at most one column for each row, and an eighth of A costs little beside all of it.
-    largest = min(max(1.5 * m, n / 8), n / 2)
-    sizes = sorted({math.ceil(largest / 2**i) for i in range(4)} | {n})
-    return FirstStage(
-        WORKING_SETS, tuple(sizes), BUDGET / 2 * (factorising + PATH_CALLS * (values + 3))
-    )
+    largest = min(max(SET_COLUMNS * m, CHEAP_SHARE * n), n / 2)
+    sizes = sorted({math.ceil(share * largest) for share in SET_SHARES} | {n})
+    budget = SETS_BUDGET * (factorising + FIRST_CALLS + PATH_CALLS * (values - 1))
+    return FirstStage(WORKING_SETS, tuple(sizes), budget)
 
 
 def _exact_solve(problem: Problem, matrices: int, count: int) -> FirstStage | None:
@@ -238,9 +253,9 @@ def _exact_solve(problem: Problem, matrices: int, count: int) -> FirstStage | No
     pays = problem.b.dtype == np.float64 or count * NARROW_SIDE <= min(m, n)
     if not (linear and dense and large and pays and _has_columns(problem)):
         return None
-    # No unique support exceeds the short side, and a typical one is a quarter of it.
-    sizes = sorted({math.ceil(eighths / 8 * min(m, n)) for eighths in (1, 2, 3, 4, 6, 8)})
-    gram = n**2 <= min(max(count * (min(m, n) / 4) ** 2, m * n), MAX_ENTRIES)
+    sizes = sorted({math.ceil(share * min(m, n)) for share in SUPPORT_SHARES})
+    # A*A pays if the members' own Gram matrices, at the second of those sizes, would be as large.
+    gram = n**2 <= min(max(count * (SUPPORT_SHARES[1] * min(m, n)) ** 2, m * n), MAX_ENTRIES)
     return FirstStage(EXACT_SOLVE, tuple(sizes), gram=gram)
 
 
@@ -263,7 +278,7 @@ def _newton(problem: Problem, factorisation: str, may_copy: bool) -> Newton | No
     length = parts * (m + n + sum(W.shape[0] for W, _ in problem.analyses))
     fits = unknowns <= svd.MAX_SHORT_SIDE and unknowns * length <= MAX_ENTRIES
     if copy_calls(A):  # A matrix-free operator is copied only if it is small.
-        fits &= is_small(A) and 4 * unknowns * length <= MAX_ENTRIES
+        fits &= is_small(A) and unknowns * length <= MAX_MATRIX_FREE_ENTRIES
     if may_copy and fits:
         # Both are operations at the speed of a matrix product, as measured on a CPU.
         newton = unknowns * length * (2 * unknowns + 100) + unknowns**3 + 1e6
@@ -276,7 +291,7 @@ def _newton(problem: Problem, factorisation: str, may_copy: bool) -> Newton | No
 def _chunks(problem: Problem, count: int, cpu: bool) -> tuple[int, int]:
     """The members in a chunk, and how many are left to step alone. An accelerator takes all."""
     if not cpu:
-        return count, max(1, count // DENSE_CHUNK)
+        return count, max(1, int(ACCELERATOR_TAIL_SHARE * count))
     chunk = max(CHUNK_ENTRIES // sum(problem.A.shape), DENSE_CHUNK if problem.A.stored else 1)
     chunk = min(chunk, count)
     return chunk, max(1, int(CPU_TAIL_SHARE * min(chunk, DENSE_CHUNK)))

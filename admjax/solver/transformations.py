@@ -78,11 +78,11 @@ def _(device: Device, primals: tuple[Batch], tangents: tuple[Batch]) -> tuple[An
     if all(tangent is None for tangent in change):
         return (found := _differentiable(device, batch)), unmoved(found)
     plan, scaling, solved = make_plan(batch, device), None, batch
-    if isinstance(batch.task.method, Accelerated) and not batch.axes()[0]:
+    if isinstance(batch.task.method, Accelerated) and plan.before is None and not batch.axes()[0]:
         # The solve and its derivative share one factorisation.
         scaling = implicit.scaling_for(plan, batch.example)
         solved = batch.replacing(scaling=scaling)
     found = _differentiable(device, solved)  # So that higher derivatives follow too.
-    moves = implicit.tangents(plan, batch, change, found[1], scaling)
+    moves = implicit.tangents(plan, batch, change, found, scaling)
     still, fixed = unmoved(found)
     return found, (replace(still, **moves), fixed)

@@ -19,13 +19,15 @@ from admjax.operators.differentiable import solve_damped
 from admjax.problem.model import Point, Problem, Start
 from admjax.problem.scaling import over, times
 
-# The least-norm solution, at which it begins, is damped by this share of the mean eigenvalue.
+# The first β is this share of the typical entry of the least-norm solution.
+FIRST_PENALTY = 0.6
+# That solution is damped by this share of the mean eigenvalue of AA*.
 RIDGE = 1e-2
 # The best β is a little below ‖Δx‖/‖Δz‖, on problems of every kind that was measured.
 BIAS = 0.75
 # A penalty from another solve may be extreme. It is kept within this factor below the usual one.
 WARM_RANGE = 1e-3
-# The rounding that a penalty may bring into a derivative, as a share of it.
+# The rounding that a large penalty brings into a derivative is kept below this share of it.
 ROUNDING_SHARE = 2e-3
 # The fields that `rebalance` changes.
 REBALANCED = "u", "beta", "anchor"
@@ -64,7 +66,7 @@ def init(problem: Problem, start: Start | None) -> State:
     # Undamped, noise in b along a tiny singular value would set the scale of everything.
     values, (B, _) = _spectrum(problem).values, _unpermuted(problem)
     u = restrict(B.adjoint(solve_damped(B, values, RIDGE * jnp.mean(values), c)), x)
-    beta = typical_threshold(h, u, problem.fidelity, jnp.mean(values))
+    beta = FIRST_PENALTY * typical_threshold(h, u, problem.fidelity, jnp.mean(values))
     if start is not None:
         if start.penalty is not None:
             beta = jnp.clip(_or_else(start.penalty, beta), WARM_RANGE * beta, beta)

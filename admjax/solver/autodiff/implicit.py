@@ -10,7 +10,7 @@ from admjax._derivatives import Tangents, push
 from admjax._numerics import inner
 from admjax._pytree import replace, select
 from admjax.operators.differentiable import by_adjoints
-from admjax.problem.canonical import canonical
+from admjax.problem.canonical import canonical, canonical_start
 from admjax.problem.fidelity import Fidelity
 from admjax.problem.model import Problem, Start
 from admjax.problem.scaling import Scaling
@@ -20,7 +20,9 @@ from admjax.solver.autodiff.fixed_point import Fields, fixed_point
 from admjax.solver.batch import Batch, Task
 from admjax.solver.plan import Plan
 from admjax.solver.run import Run
-from admjax.solver.solution import Status
+from admjax.solver.solution import Solution, Status
+
+Found = tuple[Solution, Run]
 
 
 def scaling_for(plan: Plan, task: Task) -> Scaling:
@@ -33,26 +35,30 @@ def scaling_for(plan: Plan, task: Task) -> Scaling:
 
 @functools.partial(jax.jit, static_argnums=0)
 def tangents(
-    plan: Plan, batch: Batch, change: Tangents, runs: Run, scaling: Scaling | None
+    plan: Plan, batch: Batch, change: Tangents, found: Found, scaling: Scaling | None
 ) -> Fields:
     """Return how each field moves, as the leaves of the problem move by `change`."""
-    failed = runs.status >= int(Status.INFEASIBLE)
+    failed = found[0].status >= int(Status.INFEASIBLE)
 
-    def member(given: tuple[Task, Problem], run: Run, failed: Array) -> tuple[Fields, Array]:
+    def member(given: tuple[Task, Problem], found: Found, failed: Array) -> tuple[Fields, Array]:
         task, moved = given
         held = scaling_for(plan, task) if scaling is None else jax.lax.stop_gradient(scaling)
         here, there = (canonical(failure.harmless(failed, p)) for p in (task.problem, moved))
         here, there = by_adjoints([here, replace(there.prepared(), scaling=held)])
-        run = jax.lax.stop_gradient(select(failed, jax.tree.map(jnp.ones_like, run), run))
-        found = fixed_point(there, run, task.tol)
+        solution, run = select(failed, jax.tree.map(jnp.ones_like, found), found)
+        fields = fixed_point(there, jax.lax.stop_gradient(run), task.tol)
         if here.regularizer.has_value:
-            found["objective"] = _lagrangian(here, there, run.whole)
-        return found, failure.inputs(moved)
+            # Unlike the run, the solution moves in a higher derivative.
+            at = Start(
+                solution.x.astype(here.b.dtype), solution.y, solution.v, None, solution.intercept
+            )
+            fields["objective"] = _lagrangian(here, there, canonical_start(here, at))
+        return fields, failure.inputs(moved)
 
-    def fields(moved: Problem) -> tuple[Fields, Array]:
-        return Batch((batch.task, moved), batch.shape).map(member, runs, failed)
+    def everyone(moved: Problem) -> tuple[Fields, Array]:
+        return Batch((batch.task, moved), batch.shape).map(member, found, failed)
 
-    moves, inputs = push(fields, batch.task.problem, change)
+    moves, inputs = push(everyone, batch.task.problem, change)
     return jax.tree.map(lambda move: failure.nan_if_used(failed, move, inputs), moves)
 
 

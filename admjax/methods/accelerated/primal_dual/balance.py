@@ -12,11 +12,11 @@ from admjax.problem.model import Problem
 # A penalty stays within this power of 1/eps of its first value, either way. That of a term in the
 # frame may go twice as far, since it rounds each frequency by itself.
 RANGE_EXPONENT = 0.5
-# Without a transform, the best ρ is a little above ‖Δλ‖/‖Δx‖. At that ratio it drifts down as a
-# solve closes in, and a small entry that is still missing then takes long to find.
+# In denoising, and where A is the only term, the best ρ is a little above ‖Δλ‖/‖Δx‖. At that ratio
+# it drifts down as a solve closes in, and a small entry that is still missing takes long to find.
 BIAS = 1.5
-# There ρ times the rounding of the largest entry of x is a floor under the gap, while the rounding
-# of λ is spread thin. So only this share of the latter counts, and ρ falls once moves are noise.
+# Where A is the only term, ρ times the rounding of x is a floor under the gap. So that ρ falls once
+# the moves are only noise, this share of the rounding of λ counts as a move, and not all of it.
 ROUNDING_SHARE = 0.1
 # The fields that `rebalance` changes.
 REBALANCED = "u", "rho", "anchor", "stiffness"
@@ -33,9 +33,10 @@ def rebalance(problem: Problem, state: State) -> State:
 
     dx, *moves = (now - then for now, then in zip(anchor, state.anchor, strict=True))
     lengths = metric.lengths(old, dx)
-    share = 1 if problem.analyses or pull is None else ROUNDING_SHARE
+    only_A = len(terms) == 1 and pull is not None
+    share = ROUNDING_SHARE if only_A else 1
     paths = jnp.stack([blurred(norm(moves[i]), share * norm(dual)) for i, dual in enumerate(duals)])
-    paths *= BIAS if problem.denoises or not (problem.analyses or pull is None) else 1
+    paths *= BIAS if problem.denoises or only_A else 1
     rho = rebalanced(old, paths, blurred(lengths, metric.sizes**0.5 * norm(anchor[0])))
     limit = jnp.full_like(rho, epsilon(rho) ** RANGE_EXPONENT).at[0].power(1 + metric.framed)
     rho = jnp.clip(rho, state.first_rho * limit, state.first_rho / limit)
