@@ -151,11 +151,11 @@ def inexact_leaves(tree: Any) -> list[jax.Array]:
 
 def is_concrete(tree: Any) -> bool:
     """Tell whether Python can read every value, which it cannot under `jit`, `vmap` or `grad`."""
-    return all(_is_concrete(leaf) for leaf in jax.tree.leaves(tree))
+    return all(map(_is_concrete, jax.tree.leaves(tree)))
 
 
 def _is_concrete(leaf: Any) -> bool:
-    if not isinstance(leaf, jax.Array):
+    if isinstance(leaf, np.ndarray) or not isinstance(leaf, jax.Array):  # The first test is quick.
         return True
     try:
         return leaf.is_fully_addressable

@@ -84,6 +84,8 @@ class Batch:
     @property
     def example(self) -> Any:
         """The task of one member, with zeros for whatever is its own."""
+        if not self.shape:
+            return self.task
         return self._changed((), lambda a, own: np.zeros(a.shape[len(own.lead) :], a.dtype)).task
 
     def replacing(self, **fields: Any) -> "Batch":
@@ -100,6 +102,8 @@ class Batch:
 
         The members of a group differ only in their data, so they share the work on A.
         """
+        if not self.shape:
+            return [], []
         setup = owned((replace(self.task.problem, b=None, fidelity=None), self.task.method))
         axes = sorted(range(len(self.shape)), key=lambda axis: axis != self.path)
         groups = [axis for axis in axes if any(own.lead[axis] != 1 for own in setup)]

@@ -95,6 +95,8 @@ def _iterate(plan: Plan, has_free: bool, batch: Batch, earlier: Run | None = Non
 
     def round_(run: Run) -> Run:
         run = _advance(plan, repairs, batch, run)
+        if plain and not unfinished(run):
+            return run
         for needed in filter(rare.get, rare):
             if not plain or (run.on_host().stage == needed).any():
                 run = _visit(plan, needed, batch, run)
@@ -103,8 +105,8 @@ def _iterate(plan: Plan, has_free: bool, batch: Batch, earlier: Run | None = Non
     def unfinished(run: Run) -> Any:
         return (run.on_host().stage != DONE).any()
 
-    if not plain and 0 not in batch.shape:
-        run = while_loop(unfinished, round_, run)
+    if 0 not in batch.shape:
+        run = round_(run) if plain else while_loop(unfinished, round_, run)
     while plain and unfinished(run):
         run = round_(run)
     return replace(run, state=None, penalties=batch.task.method.tuned_penalties(run.state))
@@ -178,7 +180,7 @@ def _advance(plan: Plan, repairs: bool, batch: Batch, run: Run) -> Run:
     return schedule.by_device(work, batch, run, plan.shares)
 
 
-@stage(1)
+@stage(1, spent=3)
 def _visit(plan: Plan, rare: int, batch: Batch, run: Run) -> Run:
     """Take each member that needs it through one of the rarer stages."""
     works: dict[int, Any] = {

@@ -64,8 +64,10 @@ def before_iteration(plan: Plan, has_free: bool, batch: Batch) -> Run:
         return replace(observe(task, replace(run, history=None), at, 0, 0), history=run.history)
 
     def solve(some: Batch, runs: Run) -> Run:
-        work, chunk = functools.partial(take_round, solver), plan.chunk if solver.together else 1
-        return schedule.in_chunks(work, _is_due, some, some.map(look, runs), chunk)
+        work = functools.partial(take_round, solver)
+        if solver.together:
+            return schedule.in_chunks(work, _is_due, some, runs, plan.chunk)
+        return schedule.in_chunks(work, _is_due, some, some.map(look, runs))
 
     def follow(carry: tuple[Any, Any], row: Batch, runs: Run) -> tuple[Any, Run]:
         states = row.map(lambda task, *last: solver.following(task.problem, *last), *carry)

@@ -79,18 +79,19 @@ class Run:
         return self.best if self.offset is None else replace(self.best, x=self.best.x + self.offset)
 
     def on_host(self) -> "Run":
-        """The same run with its scalars in NumPy, if they can be read. That compiles no slices."""
-        small = {name: getattr(self, name) for name in ("counts", "certified", "penalties")}
-        small = {
-            name: np.asarray(a) for name, a in small.items() if a is not None and is_concrete(a)
-        }
-        return replace(self, **small)
+        """The same run with its counts in NumPy, if they can be read."""
+        return replace(self, counts=_readable(self.counts))
 
     def solution(self) -> Solution:
         """The answer, as the user gets it."""
-        at, run = self.answer, self.on_host()
-        objective, gap, infeasibility = (run.certified[..., i] for i in range(3))
+        at, run, certified = self.answer, self.on_host(), _readable(self.certified)
+        objective, gap, infeasibility = (certified[..., i] for i in range(3))
         scalars = run.status, objective, gap, infeasibility, run.iterations, run.calls
-        penalty = None if run.penalties is None else run.penalties[..., 0]
+        penalty = None if run.penalties is None else _readable(run.penalties)[..., 0]
         assert at.y is not None
         return Solution(at.x, at.y, *scalars, at.v, penalty, at.intercept, self.history)
+
+
+def _readable(array: Array) -> Any:
+    """Slicing on the host compiles nothing."""
+    return np.asarray(array) if is_concrete(array) else array

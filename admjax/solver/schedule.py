@@ -48,6 +48,9 @@ def in_chunks(
         few = jnp.sum(waiting) <= tail
 
         def until_one_ends(some: Batch, first: Run) -> Run:
+            if chunk > 1 and not tail:  # Such work ends most members at once.
+                return some.map(work, first)
+
             def again(carry: tuple[Run, Array]) -> tuple[Run, Array]:
                 now = some.map(work, carry[0])
                 return now, ~few & jnp.all(some.map(due, now) | ~some.map(due, first))
