@@ -122,7 +122,7 @@ class Operator(LinearMap):
         """The operator with entries |aᵢⱼ|², if they are at hand."""
         return None
 
-    def columns(self) -> Columns | None:
+    def column_set(self) -> Columns | None:
         """Its columns, if some of them can be gathered into a smaller operator."""
         return None
 
@@ -363,8 +363,8 @@ class Scaled(Operator):
         squared = self.inner.squared()
         return None if squared is None else Scaled(abs2(self.factor), squared)
 
-    def columns(self) -> Columns | None:
-        if (inner := self.inner.columns()) is None:
+    def column_set(self) -> Columns | None:
+        if (inner := self.inner.column_set()) is None:
             return None
         return inner.wrapped(abs2(self.factor) * inner.energies, lambda A: Scaled(self.factor, A))
 

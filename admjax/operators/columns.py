@@ -70,8 +70,8 @@ class Columnwise(Operator):
         squared = self.inner.squared()
         return None if squared is None else self._lift(squared)
 
-    def columns(self) -> Columns | None:
-        if (inner := self.inner.columns()) is None:
+    def column_set(self) -> Columns | None:
+        if (inner := self.inner.column_set()) is None:
             return None
         return inner.wrapped(jnp.broadcast_to(inner.energies[..., None], self.in_shape), self._lift)
 

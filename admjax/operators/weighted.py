@@ -83,8 +83,8 @@ class Weighted(Operator):
         left = 1 - ratio(abs2(sums) * ratio(1, inner(self.scale, self.scale)), energies)
         return squared @ Diagonal(jnp.maximum(left, FLOOR * epsilon(left)))
 
-    def columns(self) -> Columns | None:
-        if (inner := self.inner.columns()) is None or (squared := self.squared()) is None:
+    def column_set(self) -> Columns | None:
+        if (inner := self.inner.column_set()) is None or (squared := self.squared()) is None:
             return None
         energies = squared.adjoint(jnp.ones_like(self.scale))
         return inner.wrapped(energies, lambda A: replace(self, inner=A))

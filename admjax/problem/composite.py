@@ -214,7 +214,7 @@ def normalise(
 
     h takes the ridges, the bounds and one function. Each of the rest gets a dual variable.
     """
-    terms = regularizer.terms(shape)
+    terms = regularizer.as_terms(shape)
     on_x = [term for term in terms if term.transform is None]
     transformed = [term for term in terms if term.transform is not None]
     ridges = [np.ones(()) if c is None else c for f, _, c in on_x if isinstance(f, Ridge)]

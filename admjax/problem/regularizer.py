@@ -80,7 +80,7 @@ class Regularizer(Convex):
     def __truediv__(self, divisor: Any) -> "Regularizer":
         return self * (1 / divisor)
 
-    def terms(self, shape: Shape) -> list[Term]:
+    def as_terms(self, shape: Shape) -> list[Term]:
         """Check that x may have this shape, and split into terms that each have a simple prox."""
         return [Term(self)]
 
@@ -168,8 +168,8 @@ class Combination(Regularizer):
     real = property(lambda self: any(f.real for f in self.functions))  # type: ignore[assignment]
     has_value = property(lambda self: self.functions[0].has_value)  # type: ignore[assignment]
 
-    def terms(self, shape: Shape) -> list[Term]:
-        terms = [term for f in self.functions for term in f.terms(shape)]
+    def as_terms(self, shape: Shape) -> list[Term]:
+        terms = [term for f in self.functions for term in f.as_terms(shape)]
         if (c := self.factor) is None:
             return terms
         return [Term(f, W, c if weight is None else c * weight) for f, W, weight in terms]
@@ -183,7 +183,7 @@ class Combination(Regularizer):
 
 def value_by_terms(regularizer: Regularizer, x: Array) -> Array:
     """The value of a regularizer that is not its own only term."""
-    terms = regularizer.terms((x := as_inexact("x", x)).shape)
+    terms = regularizer.as_terms((x := as_inexact("x", x)).shape)
     first, *rest = (
         f.value(x if W is None else W @ x) * (1 if c is None else c) for f, W, c in terms
     )
@@ -212,4 +212,4 @@ def through_basis(norm: Regularizer, basis: Operator, shape: Shape, nonneg: bool
             f"`basis` takes arrays of shape {basis.in_shape}, but A takes shape {shape}. "
             "Build the basis for the shape of x."
         )
-    return [Term(norm.terms(basis.out_shape)[0].function, basis), Term(Cone(nonneg))]
+    return [Term(norm.as_terms(basis.out_shape)[0].function, basis), Term(Cone(nonneg))]

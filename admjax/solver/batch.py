@@ -14,7 +14,7 @@ import numpy as np
 from jax import Array
 
 from admjax._control import is_mapped
-from admjax._pytree import pytree, replace, static
+from admjax._pytree import is_concrete, pytree, replace, static
 from admjax.methods.base import Method
 from admjax.problem.model import Problem, Start
 
@@ -86,7 +86,11 @@ class Batch:
         """The task of one member, with zeros for whatever is its own."""
         if not self.shape:
             return self.task
-        return self._changed((), lambda a, own: np.zeros(a.shape[len(own.lead) :], a.dtype)).task
+
+        def zeros(a: Any, own: Own) -> Any:
+            return (np if is_concrete(a) else jnp).zeros(a.shape[len(own.lead) :], a.dtype)
+
+        return self._changed((), zeros).task
 
     def replacing(self, **fields: Any) -> "Batch":
         """The same batch, with these fields of its problem changed."""

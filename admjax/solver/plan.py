@@ -223,7 +223,7 @@ def _first_stage(batch: Batch, problem: Problem, serial: bool) -> tuple[FirstSta
 def _has_columns(problem: Problem) -> bool:
     """Tell whether the problem can be restricted to some of its columns."""
     A, h = problem.A, problem.regularizer
-    return not problem.analyses and h.restrictable and A.trusted and A.columns() is not None
+    return not problem.analyses and h.restrictable and A.trusted and A.column_set() is not None
 
 
 def _working_sets(

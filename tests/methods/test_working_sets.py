@@ -71,7 +71,7 @@ def test_a_sparse_matrix_with_uneven_and_empty_columns(kind):
 @pytest.mark.parametrize("size", [8, 40])
 def test_the_restriction_of_a_sparse_matrix(traced, size):
     def restricted(matrix, index):
-        return (2 * ops.as_operator(matrix)).columns().restriction(index)(size).matrix()
+        return (2 * ops.as_operator(matrix)).column_set().restriction(index)(size).matrix()
 
     index = jnp.arange(40, dtype=np.int32) * 11
     found = (jax.jit(restricted) if traced else restricted)(BCOO.fromdense(SPARSE), index)
@@ -81,7 +81,7 @@ def test_the_restriction_of_a_sparse_matrix(traced, size):
 @pytest.mark.parametrize("shape", [(3, 40), (16, 40), (21, 40), (40, 21)])
 def test_the_energies_of_dense_columns(shape):
     matrix = noise(np.random.default_rng(0), shape, True)
-    found = ops.as_operator(matrix).columns().energies
+    found = ops.as_operator(matrix).column_set().energies
     np.testing.assert_allclose(found, np.linalg.norm(matrix, axis=0) ** 2)
 
 

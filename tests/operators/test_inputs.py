@@ -167,7 +167,7 @@ def test_the_padding_of_sparse_columns_changes_nothing(density, width, traced):
     def products(matrix):
         A = ops.as_operator(matrix)
         assert A.data.shape[1] == width
-        return A @ x, A.H @ y, A.columns().energies, A.matrix()
+        return A @ x, A.H @ y, A.column_set().energies, A.matrix()
 
     matrix = scipy.sparse.csc_array(dense)
     found = jax.jit(products)(BCOO.from_scipy_sparse(matrix)) if traced else products(matrix)

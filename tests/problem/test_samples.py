@@ -107,9 +107,9 @@ def test_the_operator_is_the_weighted_and_centred_matrix(centred):
     right = A * (A > 2)
     right = scale[:, None] * (right - centred * np.average(right, 0, W))
     operator = Weighted(inner, scale, centred)
-    found = jax.jit(lambda K: (K @ np.eye(N), K.H @ np.eye(M), K.matrix(), K.columns().energies))(
-        operator
-    )
+    found = jax.jit(
+        lambda K: (K @ np.eye(N), K.H @ np.eye(M), K.matrix(), K.column_set().energies)
+    )(operator)
     for a, b in zip(found, (right.T, right, right, np.sum(right**2, 0)), strict=True):
         np.testing.assert_allclose(a, b, atol=1e-12)
     assert not reweighted(inner, scale, centred).operator.stored

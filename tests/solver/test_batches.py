@@ -100,3 +100,14 @@ def test_vmap_of_a_path_and_of_a_start():
     paths = jax.vmap(lambda b, x: admjax.lasso_path(CASE.A, b, mus, init=x))(B[:4], guesses)
     for i, j in np.ndindex(4, 3):
         assert_optimal(replace(CASE, b=B[i], parameter=mus[j]), member(paths, (i, j)))
+
+
+@pytest.mark.slow
+def test_vmap_over_matrices_and_tol_around_a_batch_with_an_intercept():
+    matrices, tols = np.stack([CASE.A, 2 * CASE.A[::-1]]), np.array([1e-2, 1e-9])
+    solve = jax.vmap(lambda A, tol: admjax.lasso(A, B[:3] + 5, 0.1, tol=tol, intercept=True))
+    found = solve(matrices, tols)
+    assert found.converged.all()
+    assert found.gap[1].max() <= 1e-9 < found.gap[0].max()
+    A, b = matrices[1] - matrices[1].mean(0), B[2] - B[2].mean()
+    assert_optimal(replace(CASE, A=A, b=b, parameter=0.1), member(found, (1, 2)))

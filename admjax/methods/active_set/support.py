@@ -63,7 +63,7 @@ class State(NamedTuple):
 
 def system(A: Operator, sizes: tuple[int, ...], gram: bool) -> System:
     """What the members of a batch share."""
-    columns: Any = A.columns()
+    columns: Any = A.column_set()
     lengths = jnp.sqrt(jnp.where(columns.energies > 0, columns.energies, 1))
     unit = (A.matrix() / lengths[None]).astype(np.float32)
     return System(unit, lengths, matmul(unit.T, unit) if gram else None, sizes)

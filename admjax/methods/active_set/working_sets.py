@@ -86,7 +86,7 @@ class WorkingSets(ActiveSet):
     """
 
     def __init__(self, problem: Problem, sizes: tuple[int, ...], budget: float) -> None:
-        columns = problem.A.columns()
+        columns = problem.A.column_set()
         assert columns is not None
         self.columns = columns
         energies: Any = problem.regularizer.share_steps(like(self.columns.energies, problem.b))

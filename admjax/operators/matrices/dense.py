@@ -65,7 +65,7 @@ class Dense(Operator):
     def squared(self) -> Operator:
         return Dense(abs2(self.entries))
 
-    def columns(self) -> Columns:
+    def column_set(self) -> Columns:
         def restriction(index: Array) -> Callable[[int], Operator]:
             return lambda size: Dense(take(self.entries.T, index[:size]).conj()).H
 

@@ -72,7 +72,7 @@ class Sparse(Operator):
     def squared(self) -> Operator:
         return replace(self, data=abs2(self.data))
 
-    def columns(self) -> Columns:
+    def column_set(self) -> Columns:
         loads = jnp.diff(self.starts).astype(np.float32) * (self.dims[1] / len(self.data))
         return Columns(self._column_sums(abs2(self.data)), jnp.fmax(loads, 1), self._restriction)
 

@@ -47,7 +47,7 @@ class Box(Regularizer):
             raise ValueError(EMPTY)
         assign(self, lower=lower, upper=upper)
 
-    def terms(self, shape: tuple[int, ...]) -> list[Term]:
+    def as_terms(self, shape: tuple[int, ...]) -> list[Term]:
         names = "lower", "upper"
         bounds = {n: fit_weights(getattr(self, n), shape, "the entries of x", n) for n in names}
         return [Term(replace(self, **bounds))]

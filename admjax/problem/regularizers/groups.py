@@ -82,7 +82,7 @@ class GroupL2(Regularizer):
     real = property(lambda self: self.nonneg)  # type: ignore[assignment]
     definite = property(lambda self: self.weights is None)  # type: ignore[assignment]
 
-    def terms(self, shape: tuple[int, ...]) -> list[Term]:
+    def as_terms(self, shape: tuple[int, ...]) -> list[Term]:
         if self.basis is not None:
             norm = replace(self, basis=None, nonneg=False)
             return through_basis(norm, self.basis, shape, self.nonneg)

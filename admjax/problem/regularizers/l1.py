@@ -63,7 +63,7 @@ class L1(Regularizer):
             real=bool(real or nonneg),
         )
 
-    def terms(self, shape: tuple[int, ...]) -> list[Term]:
+    def as_terms(self, shape: tuple[int, ...]) -> list[Term]:
         if self.basis is not None:
             return through_basis(L1(self.weights), self.basis, shape, self.nonneg)
         return [Term(replace(self, weights=fit_weights(self.weights, shape, "the coefficients")))]

@@ -46,7 +46,7 @@ class Nuclear(Regularizer):
 
     definite = True
 
-    def terms(self, shape: tuple[int, ...]) -> list[Term]:
+    def as_terms(self, shape: tuple[int, ...]) -> list[Term]:
         if len(shape) != 2 or (self.psd and shape[0] != shape[1]):
             raise ValueError(
                 f"Nuclear(psd={self.psd}) needs x to be a {'square ' * self.psd}matrix, but A "

@@ -65,7 +65,7 @@ class TV(Regularizer):
 
     real = property(lambda self: self.nonneg)  # type: ignore[assignment]
 
-    def terms(self, shape: tuple[int, ...]) -> list[Term]:
+    def as_terms(self, shape: tuple[int, ...]) -> list[Term]:
         coupled = self.channel_axis is not None
         channels = as_axes(self.channel_axis, shape, "channel_axis") if coupled else ()
         others = [axis for axis in range(len(shape)) if axis not in channels]
