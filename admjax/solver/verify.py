@@ -67,9 +67,10 @@ def verify(plan: Plan, repairs: bool, task: Task, run: Run) -> Run:
     refused = judged.status != Status.CONVERGED
     suspect = refused & (certificate.infeasibility > tol)
     judged = judged.update(stage=jnp.where(suspect, DIAGNOSE, _onward(judged)))
-    # A refused point comes back for a repair if rounding is much of its gap. Beside a transform,
-    # it does if the repair was needed and left out.
-    helps = SURPRISE * certificate.rounding > gap
+    # A refused point comes back for a repair if rounding is much of its gap, or if the estimate saw
+    # nothing of the gap. Beside a transform, it does if the repair was needed and left out.
+    unforeseen = (run.error < run.goal) & (gap > SURPRISE * tol)
+    helps = (SURPRISE * certificate.rounding > gap) | unforeseen
     helps = jnp.logical_and(needed, not repairs) if problem.analyses else helps
     retry = refused & ~again & helps & repairable
     kept = run.update(stage=jnp.where(invalid, DONE, REPAIR))
