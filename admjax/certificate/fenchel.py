@@ -20,8 +20,8 @@ REPAIRED = 0.1
 
 def gaps(
     problem: Problem, at: Residuals, penalty: Array, objective: Array, reach: Array, estimate: bool
-) -> tuple[Array, Array]:
-    """Return their sum, and the divisor of y and v that makes it finite.
+) -> tuple[Array, Array, Array | None]:
+    """Return their sum, the divisor of y and v that makes it finite, and any `Terms.sides`.
 
     `penalty` is the part of `objective` charged on Wx. An `estimate` expects a repair.
     """
@@ -53,7 +53,9 @@ def gaps(
             # The repair will move it into v, where it costs its product with Wx.
             size = jnp.minimum(REPAIRED * size, jnp.inf if terms is None else terms.spread)
         own += size * norm(times(outside, columns))
-    return own + misfit + (0 if terms is None else terms.total), scale
+    if terms is None:
+        return own + misfit, scale, None
+    return own + misfit + terms.total, scale, terms.sides
 
 
 def _of_fidelity(F: Fidelity, r: Array, y: Array, objective: Array) -> Array:
@@ -68,11 +70,12 @@ def _of_fidelity(F: Fidelity, r: Array, y: Array, objective: Array) -> Array:
 class Terms(NamedTuple):
     """What the terms g(Wx) add to the gap, and the divisor that goes with that.
 
-    `spread` is ‖Wx‖ in the units of x.
+    `sides` are each term's gap and the price of its v's excess. `spread` is ‖Wx‖ in the units of x.
     """
 
     total: Array
     scale: Array
+    sides: Array
     spread: Array
 
 
@@ -105,7 +108,9 @@ def _of_terms(
     total = jnp.sum(clipped) + jnp.where(divides, by_dividing, jnp.sum(prices))
     gains = problem.scaling.transform_norms
     spread = ratio(lengths[0], gains[0]) if gains else jnp.inf + scale
-    return Terms(total, jnp.where(divides, worst * scale, scale), spread)
+    return Terms(
+        total, jnp.where(divides, worst * scale, scale), jnp.stack([clipped, prices]), spread
+    )
 
 
 def _by_prox(f: Convex, x: Array, z: Array, size: Array) -> tuple[Array, Array]:

@@ -40,6 +40,7 @@ class Certificate(NamedTuple):
     """The quality of a point. `penalty` is the regularizer's part of `objective`.
 
     `rounding` is the part of `gap` that only more precision can remove. y / `scale` is feasible.
+    `sides` are the primal and the dual part of the gap of each term g(Wx).
     """
 
     objective: Array
@@ -48,6 +49,7 @@ class Certificate(NamedTuple):
     infeasibility: Array
     rounding: Array
     scale: Array
+    sides: Array | None = None
 
     @property
     def error(self) -> Array:
@@ -90,16 +92,16 @@ def certify(
     vanished, rounding = (misfit == 0) & (excess == 0), SUMS * epsilon(size) * objective
 
     if noise is None:
-        above, scale = fenchel.gaps(problem, at, values[-1], objective, reach, True)
+        above, scale, sides = fenchel.gaps(problem, at, values[-1], objective, reach, True)
     else:
 
         def shifted(sign: Array) -> tuple[Array, Array]:
             moved = jax.tree.map(lambda a, error: a + sign * error, at, noise)
             moved = moved._replace(x=at.x, Wx=at.Wx)
-            return fenchel.gaps(problem, moved, values[-1], objective, reach, False)
+            return fenchel.gaps(problem, moved, values[-1], objective, reach, False)[:2]
 
         gaps, scales = jax.lax.map(shifted, jnp.array([0, 1, -1], size.dtype))
-        above, scale = gaps[0], scales[0]
+        above, scale, sides = gaps[0], scales[0], None
         rounding += jnp.max(gaps) - above
         if problem.basis is not None or problem.analyses:
             rounding += sum(_penalties(problem, noise))
@@ -125,7 +127,7 @@ def certify(
         vanished |= misfit == 0
     gap = jnp.where(vanished & (penalty == 0), 0, gap)
     rounding = ratio(rounding, objective)
-    return Certificate(objective, penalty, gap, infeasibility, rounding, scale)
+    return Certificate(objective, penalty, gap, infeasibility, rounding, scale, sides)
 
 
 def objective_at(problem: Problem, at: Residuals) -> Array:

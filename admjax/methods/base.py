@@ -76,6 +76,10 @@ class Method:
         """Its uses of A. `warm` says whether `init` is given a start."""
         return Costs()
 
+    def steer_by_gap(self, problem: Problem, state: Any, sides: Array) -> Any:
+        """Before `adapt`, take note of the primal and the dual side of each transform's gap."""
+        return state
+
     def tuned_penalties(self, state: Any) -> Array | None:
         """The penalties of `Accelerated`, for a warm start and for a derivative."""
         return None

@@ -73,14 +73,18 @@ def advance(block: int, whole: bool, task: Task, run: Run) -> Run:
         rule != "gap"
     ):  # The rule stands in for the goal: any error is below it once the rule is met.
         run = run.update(goal=jnp.where(met, jnp.inf, 0))
-    run = observe(task, run, at_hand(problem, point), taken, calls)
+    run, sides = observe(task, run, at_hand(problem, point), taken, calls)
+    state = state if sides is None else method.steer_by_gap(problem, state, sides)
     if rule != "gap":
         run = run.update(best=paper_rules.last_iterate(method, problem, state, point))
     return run.update(state=method.adapt(problem, state, moves))
 
 
-def observe(task: Task, run: Run, at: Residuals, steps: Any, calls: Any) -> Run:
-    """Keep the point if it is the best yet, and call for verification if there is cause."""
+def observe(task: Task, run: Run, at: Residuals, steps: Any, calls: Any) -> tuple[Run, Any]:
+    """Keep the point if it is the best yet, and call for verification if there is cause.
+
+    Also return the sides of the gap, if there is a transform.
+    """
     problem, iterations = run.iterated(task.problem), run.iterations + steps
     estimate = certify(problem, at, run.reach)
     objective, error = estimate.objective, _focused(problem, estimate, at.x)
@@ -103,7 +107,7 @@ def observe(task: Task, run: Run, at: Residuals, steps: Any, calls: Any) -> Run:
     run = run.update(last_y=at.y, ray=at.y - run.last_y, history=log, best=best)
     run = run.update(error=least, objective=lowest, mark=mark, leeway=leeway)
     counts = {"iterations": iterations, "calls": run.calls + calls, "pause_at": pause_at}
-    return run.update(stage=jnp.where(due, VERIFY, run.stage), **counts)
+    return run.update(stage=jnp.where(due, VERIFY, run.stage), **counts), estimate.sides
 
 
 def _focused(problem: Problem, estimate: Certificate, x: Array) -> Array:

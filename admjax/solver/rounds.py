@@ -37,7 +37,7 @@ def take_round(solver: ActiveSet, task: Task, run: Run) -> Run:
     aim = Aim(run.stage == ITERATE, ratio(run.goal, run.error), task.tol)
     state, calls, hopeful = solver.step(problem, run.state, aim)
     run = run.update(state=state, stage=jnp.where(hopeful, run.stage, VERIFY))
-    return observe(task, run, solver.residuals(problem, state), 1, calls)
+    return observe(task, run, solver.residuals(problem, state), 1, calls)[0]
 
 
 def before_iteration(plan: Plan, has_free: bool, batch: Batch) -> Run:
@@ -61,7 +61,7 @@ def before_iteration(plan: Plan, has_free: bool, batch: Batch) -> Run:
     def look(task: Task, run: Run) -> Run:
         """The start may need no round at all. The history begins with the first that is taken."""
         at = solver.residuals(task.problem, run.state)
-        return replace(observe(task, replace(run, history=None), at, 0, 0), history=run.history)
+        return replace(observe(task, replace(run, history=None), at, 0, 0)[0], history=run.history)
 
     def solve(some: Batch, runs: Run) -> Run:
         work = functools.partial(take_round, solver)

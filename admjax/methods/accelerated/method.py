@@ -111,6 +111,9 @@ class Accelerated(Method):
         tuned = jnp.where(clear, _penalties(problem, inner), state.tuned)
         return State(inner, schedule, tuned, state.jumps)
 
+    def steer_by_gap(self, problem: Problem, state: State, sides: Array) -> State:
+        return replace(state, inner=primal_dual.steer(problem, state.inner, sides))
+
     def position(self, state: State) -> Any:
         return state.inner.u if state.jumps else None
 

@@ -10,13 +10,19 @@ from admjax.problem.scaling import over, times
 
 
 def point(problem: Problem, state: State) -> Point:
-    """Return the last step's x, and its dual variables."""
-    terms, rho, kept = split_of(problem).terms, state.rho, state.products
+    """Return the last step's x, with duals that have been moved least towards ΣKᵢ*λᵢ = 0."""
+    (terms, metric, _, _), rho, kept = split_of(problem), state.rho, state.products
     dual, *others = duals_of(terms, state.u[1:], rho)
     if problem.denoises:  # The iteration's own y is feasible only long after the gap has closed.
         return point_with(problem, state, [-terms[0].K.apply(pull_of(terms[1:], others)), *others])
     dual, pull = (dual, terms[0].K.adjoint(dual)) if kept is None else (kept.dual, kept.pull)
-    return point_with(problem, state, [dual, *others], pull)
+    duals = [dual, *others]
+    if projects(problem):
+        move = metric.solve(rho, pull_of(terms[1:], others, pull))
+        duals = [duals[i] - rho[i] * term.K.apply(move) for i, term in enumerate(terms)]
+        if _moves_y(problem):
+            return point_with(problem, state, duals)
+    return point_with(problem, state, [dual, *duals[1:]], pull)
 
 
 def point_with(
@@ -51,9 +57,21 @@ def keeps_products(problem: Problem) -> bool:
     return split_of(problem).frame is None and not problem.denoises
 
 
+def projects(problem: Problem) -> bool:
+    """Tell whether `point` moves the duals, which takes a metric that resembles the terms."""
+    filtered = bool(problem.analyses) and not plain_split(problem).metric.is_scalar
+    return filtered and not problem.denoises
+
+
+def _moves_y(problem: Problem) -> bool:
+    """After inner steps, moving y too gains less than its two products cost."""
+    return projects(problem) and not problem.A.costly
+
+
 def costs(problem: Problem, warm: bool) -> Costs:
     """Count the uses of A. Rebalancing, which follows a `point`, is counted with it."""
     _, metric, h_is_term, _ = plain_split(problem)
     woodbury = int(metric.rows is not None)
     point = int(h_is_term) if keeps_products(problem) else 2 + problem.denoises
+    point += 2 * (_moves_y(problem) + woodbury * projects(problem))
     return Costs(init=2 + 2 * warm, step=2 + 2 * woodbury, point=point + woodbury, residual=point)

@@ -1,10 +1,12 @@
 """How the penalties move during a solve."""
 
 import jax.numpy as jnp
+from jax import Array
 
-from admjax._numerics import epsilon, inner, norm, ratio
+from admjax._numerics import epsilon, inner, norm, ratio, root
 from admjax._pytree import replace
-from admjax.methods.accelerated.penalty import blurred, rebalanced
+from admjax.methods.accelerated.penalty import MAX_FACTOR, blurred, rebalanced
+from admjax.methods.accelerated.primal_dual.answer import projects
 from admjax.methods.accelerated.primal_dual.state import State
 from admjax.methods.accelerated.primal_dual.terms import duals_of, pull_of, split_of
 from admjax.problem.model import Problem
@@ -18,8 +20,24 @@ BIAS = 1.5
 # Where A is the only term, ρ times the rounding of x is a floor under the gap. So that ρ falls once
 # the moves are only noise, this share of the rounding of λ counts as a move, and not all of it.
 ROUNDING_SHARE = 0.1
+# The gap may steer a transform's ρ up to this many times that ratio. A higher ρ would still flatten
+# the plateaus of x sooner, but leave their levels to creep.
+HEADROOM = 2.0
 # The fields that `rebalance` changes.
 REBALANCED = "u", "rho", "anchor", "stiffness"
+
+
+def steer(problem: Problem, state: State, sides: Array) -> State:
+    """Propose, for each term g(Wx), the penalty that would even out the two `sides` of its gap.
+
+    A larger one brings Wx nearer to where v is its subgradient, and a smaller one brings v inside
+    its ball. At a tight `tol`, this saves most of the steps.
+    """
+    if not projects(problem):
+        return state
+    primal, dual = sides
+    factor = jnp.clip(root(ratio(primal, dual)), 1 / MAX_FACTOR, MAX_FACTOR)
+    return replace(state, steered=jnp.where(dual > 0, factor * state.rho[1 : 1 + len(dual)], 0))
 
 
 def rebalance(problem: Problem, state: State) -> State:
@@ -38,6 +56,9 @@ def rebalance(problem: Problem, state: State) -> State:
     paths = jnp.stack([blurred(norm(moves[i]), share * norm(dual)) for i, dual in enumerate(duals)])
     paths *= BIAS if problem.denoises or only_A else 1
     rho = rebalanced(old, paths, blurred(lengths, metric.sizes**0.5 * norm(anchor[0])))
+    of_terms, known = slice(1, 1 + len(state.steered)), state.steered > 0
+    steered = jnp.minimum(state.steered, HEADROOM * rho[of_terms])
+    rho = rho.at[of_terms].set(jnp.where(known, steered, rho[of_terms]))
     limit = jnp.full_like(rho, epsilon(rho) ** RANGE_EXPONENT).at[0].power(1 + metric.framed)
     rho = jnp.clip(rho, state.first_rho * limit, state.first_rho / limit)
 

@@ -77,7 +77,8 @@ def _begun(
         duals[0], images[0] = split.frame.apply(duals[0]), split.terms[0].image(x)
     u = [w, *(dual + rho[i] * images[i] for i, dual in enumerate(duals))]
     products = Products(duals[0], pull, images[0]) if keeps_products(problem) else None
-    return State(u, x, products, [x, *duals], rho, rho, jnp.mean(rho * metric.sizes))
+    stiffness, steered = jnp.mean(rho * metric.sizes), 0 * rho[1 : 1 + len(problem.analyses)]
+    return State(u, x, products, [x, *duals], rho, rho, stiffness, steered)
 
 
 def _first_shares(problem: Problem, x: Array) -> Array:

@@ -24,7 +24,7 @@ class State:
     """`u` is w and the sᵢ. The last step found `x`, and `products` if they are worth storing.
 
     `anchor` is x and the λᵢ at the last rebalancing, and `stiffness` is M's
-    size along the last move.
+    size along the last move. `steered` is what `steer` proposes, or 0.
     """
 
     u: list[Array]
@@ -34,6 +34,7 @@ class State:
     rho: Array
     first_rho: Array
     stiffness: Array
+    steered: Array
 
 
 def weights(state: State) -> list[Array]:
