@@ -57,7 +57,7 @@ def residual_at_zero(task: Task) -> Array:
 
 def raise_for_nan(task: Task, values: Array) -> None:
     """If Python can see that the input was bad, let a solve say how."""
-    if is_concrete(values) and not np.isfinite(values).all():
+    if is_concrete(values) and not np.isfinite(np.asarray(values)).all():
         task.solve(max_iter=0, init=None, progress=False)
 
 

@@ -151,14 +151,16 @@ def outcome(solution: Solution) -> str:
 def advice(solution: Solution) -> str:
     """What to do about every status that occurs."""
     remedies = [Status(code).advice for code in np.unique(solution.status)]
-    unsettled = np.isin(solution.status, [Status.MAX_ITER, Status.STALLED])
-    if unsettled.any() and is_concrete(solution.gap) and np.isnan(solution.gap)[unsettled].all():
+    unfinished = np.isin(solution.status, [Status.MAX_ITER, Status.STALLED])
+    gaps = np.asarray(solution.gap)[unfinished] if is_concrete(solution.gap) else np.zeros(0)
+    if gaps.size and np.isnan(gaps).all():
         remedies.insert(0, _NO_FIXED_POINT)
     return " ".join(filter(None, remedies))
 
 
 def _span(values: Array | np.ndarray, spec: str) -> str:
-    known = np.asarray(values)[~np.isnan(values)]
+    values = np.asarray(values)
+    known = values[~np.isnan(values)]
     if known.size == 0:
         return "nan"
     return " to ".join(dict.fromkeys(format(end, spec) for end in (known.min(), known.max())))
