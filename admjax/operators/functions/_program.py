@@ -127,7 +127,7 @@ def _form_of(array: Any, others: Sequence[Any]) -> Leaf | None:
     for index, other in enumerate(others):
         if not isinstance(other, Array) and (other := np.asarray(other)).dtype == array.dtype:
             # For a symmetric matrix, only the layout in memory tells a transpose.
-            flipped = np.isfortran(array) != np.isfortran(other)
+            flipped = array.flags.fnc != other.flags.fnc
             for leaf in (Leaf(index, t, c) for t in (flipped, not flipped) for c in (False, True)):
                 if np.array_equal(leaf.of({index: other}), array):  # type: ignore[arg-type]
                     return leaf
