@@ -22,10 +22,11 @@ from admjax.problem.canonical import canonical, canonical_start
 from admjax.problem.fidelity import Fidelity
 from admjax.problem.model import Problem, Start
 from admjax.problem.scaling import Scaling, find_scaling
-from admjax.solver import begin, iterate, progress, rounds, schedule, verify
+from admjax.solver import progress, schedule
 from admjax.solver.batch import Batch, Task
 from admjax.solver.plan import Plan
 from admjax.solver.run import ALONE, DIAGNOSE, DONE, ITERATE, NEWTON, REPAIR, RUNNING, VERIFY, Run
+from admjax.solver.stages import begin, iterate, rounds, verify
 from admjax.solver.start import filled
 
 

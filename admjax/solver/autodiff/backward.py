@@ -19,8 +19,8 @@ from admjax._numerics import epsilon, nan_where, norm, ratio, root
 from admjax._pytree import select
 from admjax.methods.accelerated.anderson import extrapolate, squared_norm
 from admjax.methods.accelerated.method import RELAXATION
-from admjax.solver.iterate import PROGRESS, next_pause
 from admjax.solver.plan import BLOCK
+from admjax.solver.stages.iterate import PROGRESS, next_pause
 
 Map = Callable[[Any], Any]
 

@@ -14,11 +14,12 @@ from admjax.certificate.infeasibility import proves_infeasible
 from admjax.certificate.repair import is_needed, negligible_length, repair
 from admjax.certificate.residuals import measure
 from admjax.problem.model import Start
-from admjax.solver import history, iterate
+from admjax.solver import history
 from admjax.solver.batch import Task
 from admjax.solver.plan import Plan
 from admjax.solver.run import COUNTS, DIAGNOSE, DONE, FIGURES, ITERATE, NEWTON, REPAIR, RUNNING, Run
 from admjax.solver.solution import Status
+from admjax.solver.stages import iterate
 
 # An error above the floor may be a slow tail. Each pause with no progress widens the floor by this.
 LEEWAY_GROWTH = 4

@@ -13,11 +13,12 @@ from admjax.operators.functions.checks import probe_calls
 from admjax.problem.canonical import PADDING_CALLS
 from admjax.problem.fidelity import allows_all
 from admjax.problem.model import Problem, Start, not_finite, out_of_range
-from admjax.solver import history, iterate
+from admjax.solver import history
 from admjax.solver.batch import Task
 from admjax.solver.plan import Plan
 from admjax.solver.run import DONE, ITERATE, NEVER, RUNNING, VERIFY, Run
 from admjax.solver.solution import Status
+from admjax.solver.stages import iterate
 
 # Verifying adds rounding to the estimate, so the first goal is this share of `tol`.
 FIRST_GOAL = 0.9

@@ -21,11 +21,11 @@ from admjax.methods.active_set.working_sets import WorkingSets
 from admjax.problem.scaling import Scaling
 from admjax.solver import schedule
 from admjax.solver.batch import Batch, Task
-from admjax.solver.begin import new_run
-from admjax.solver.iterate import next_pause, observe
 from admjax.solver.plan import BUDGET, WORKING_SETS, Plan
 from admjax.solver.run import ITERATE, NEVER, VERIFY, Run
-from admjax.solver.verify import verify
+from admjax.solver.stages.begin import new_run
+from admjax.solver.stages.iterate import next_pause, observe
+from admjax.solver.stages.verify import verify
 
 # After Newton's method has failed, the iteration goes on to this many times its steps so far.
 BACKOFF = 3

@@ -1,0 +1,1 @@
+"""The stages of a solve. Each takes a run, or starts one, and returns it."""
