@@ -10,6 +10,9 @@ from jax import Array
 from admjax._control import while_loop
 from admjax._numerics import inner, norm, ratio, root
 
+# Thirty columns with a condition number of thousands take a few hundred steps in 32-bit.
+MAX_STEPS = 1000
+
 
 class Fit(NamedTuple):
     """u, the norm of its residual, the steps taken, and whether no step could lower that norm."""
@@ -21,7 +24,7 @@ class Fit(NamedTuple):
 
 
 def conjugate_gradients(
-    product: Callable[[Array], Array], rhs: Array, accuracy: float, max_steps: int
+    product: Callable[[Array], Array], rhs: Array, accuracy: float
 ) -> tuple[Array, Array]:
     """Solve a positive definite system to this relative residual, and count the products."""
 
@@ -35,7 +38,7 @@ def conjugate_gradients(
 
     r = rhs * ratio(1, norm(rhs))
     first: tuple[Array, ...] = jnp.int32(0), jnp.zeros_like(r), r, r, inner(r, r)
-    count, u, *_ = while_loop(lambda c: (c[0] < max_steps) & (c[4] > accuracy**2), step, first)
+    count, u, *_ = while_loop(lambda c: (c[0] < MAX_STEPS) & (c[4] > accuracy**2), step, first)
     return norm(rhs) * u, count
 
 

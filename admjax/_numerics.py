@@ -16,6 +16,13 @@ from admjax._precision import inexact_dtype, promoting
 # XLA's CPU backend hands a sum of this many entries to a library, and compiles nothing for it.
 LONG_SUM = 4096
 
+# Three margins for rounding, in multiples of `epsilon`. A sum or a product is right to the first.
+# An iteration's residual can fall to about the second. Below the third, a move is only noise, since
+# a block of FFTs or SVDs loses as much.
+ROUNDINGS = 4
+FLOOR = 10
+NOISE = 100
+
 # The precisions of a matrix product's two factors.
 DEFAULT, HIGHEST = (lax.Precision.DEFAULT,) * 2, (lax.Precision.HIGHEST,) * 2
 

@@ -14,7 +14,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from admjax._numerics import epsilon, inner, norm, ratio, root
+from admjax._numerics import ROUNDINGS, epsilon, inner, norm, ratio, root
 from admjax.certificate import equilibrium, fenchel
 from admjax.certificate.free import radii
 from admjax.certificate.residuals import Residuals, norm_of_b
@@ -26,14 +26,12 @@ from admjax.problem.scaling import over, times
 
 # This many times the typical size of a sum over sampled rounding is three standard deviations.
 SPREAD = 1.5
-# Adding up the terms can lose this many roundings of the objective.
-SUMS = 4
 # The price of a violated constraint is estimated from y. This covers y's distance from the optimum.
 PRICE_MARGIN = 3.0
 # In whitened rows, the price of an equation is far from tight already, and needs only this margin.
 WHITENED_MARGIN = 1.25
 # The y of a very sparse x does not foresee the cost of fitting noise: up to this share of √n‖A⁺r‖.
-DENSE_SHARE = 0.65
+DENSE_SHARE = 0.7
 
 
 class Certificate(NamedTuple):
@@ -89,7 +87,7 @@ def certify(
     values = _penalties(problem, at)
     penalty, misfit = sum(values[1:], values[0]), F.value(at.r)
     objective = penalty + misfit
-    vanished, rounding = (misfit == 0) & (excess == 0), SUMS * epsilon(size) * objective
+    vanished, rounding = (misfit == 0) & (excess == 0), ROUNDINGS * epsilon(size) * objective
 
     if noise is None:
         above, scale, sides = fenchel.gaps(problem, at, values[-1], objective, reach, True)

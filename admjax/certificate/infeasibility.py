@@ -3,7 +3,7 @@
 import jax.numpy as jnp
 from jax import Array
 
-from admjax._numerics import epsilon, inner, norm, ratio, restrict
+from admjax._numerics import NOISE, epsilon, inner, norm, ratio, restrict
 from admjax.certificate.residuals import norm_of_b
 from admjax.problem.model import Problem
 from admjax.problem.scaling import over, times
@@ -20,7 +20,7 @@ def proves_infeasible(problem: Problem, ray: Array, x: Array, reach: Array, tol:
     a margin, and the part of A*ray that x can follow is too small to get there.
     """
     b, columns, eps = problem.b, problem.scaling.columns, epsilon(problem.b)
-    allowed = problem.fidelity.radius() + jnp.maximum(tol, 100 * eps) * norm_of_b(problem)
+    allowed = problem.fidelity.radius() + jnp.maximum(tol, NOISE * eps) * norm_of_b(problem)
     ray = ray * ratio(1, jnp.max(jnp.abs(ray)))
     z = problem.A.adjoint(ray)
     if problem.regularizer.box is not None:

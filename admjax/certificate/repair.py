@@ -4,6 +4,7 @@ That is so for free entries, for columns so long that rounding rivals their weig
 x beside a transform.
 """
 
+import math
 from typing import Any, NamedTuple
 
 import jax
@@ -11,8 +12,8 @@ import jax.numpy as jnp
 from jax import Array
 
 from admjax._control import uniform, when
-from admjax._least_squares import cgls
-from admjax._numerics import abs2, epsilon, magnitude, norm, ratio, restrict, root
+from admjax._least_squares import MAX_STEPS, cgls
+from admjax._numerics import NOISE, abs2, epsilon, magnitude, norm, ratio, restrict, root
 from admjax._precision import like
 from admjax.certificate.free import column_lengths, has_free, radii
 from admjax.certificate.gap import objective_at
@@ -24,16 +25,10 @@ from admjax.problem.model import Problem
 from admjax.problem.regularizers.weights import charged, where_held
 from admjax.problem.scaling import times
 
-# Thirty columns with a condition number of thousands take a few hundred steps in 32-bit.
-MAX_STEPS = 500
-# What a repair may leave, as a share of the rounding that is allowed for anyway.
-LEFTOVER = 0.03
-# Columns that are dependent to 64-bit rounding are dependent. In 32-bit they may only seem so.
-FLAT = 1e-14
 # Moving y costs only the square of the move. So beside a transform it takes what it can in this
 # many steps. Then v takes the rest, and leaves y only the null space of W.
 Y_STEPS = 3
-# A dual infeasibility whose price is this share of `tol` is left to be priced.
+# A repair may leave this share of the rounding, or a dual infeasibility priced at as much of `tol`.
 NEGLIGIBLE = 0.03
 
 
@@ -97,11 +92,13 @@ def repair(
         def weigh(z: Array) -> Array:
             return restrict(T.adjoint(T.apply(z) * by.inverse), z)
 
-        accuracy = rounding = LEFTOVER * root(jnp.sum(blur * by.inverse))
+        accuracy = rounding = NEGLIGIBLE * root(jnp.sum(blur * by.inverse))
         if W is not None:
             accuracy = jnp.maximum(rounding, negligible * root(jnp.min(by.inverse)))
         maps = (lambda u: keep(pull(u))), (lambda r: push(keep(r)))
-        u, residual, steps, _ = cgls(*maps, keep(target - now.z), accuracy, by.steps, FLAT, weigh)
+        # Only columns that are dependent to 64-bit rounding are so. In 32-bit they may seem to be.
+        flat = NOISE * math.ulp(1.0)
+        u, residual, steps, _ = cgls(*maps, keep(target - now.z), accuracy, by.steps, flat, weigh)
         dy, dv = now.dy + by.of_y * u[0], None if W is None else now.dv + by.of_v * u[1]
         return Moved(now.z + pull(u), dy, dv, now.calls + 2 * steps + 1), residual <= rounding
 

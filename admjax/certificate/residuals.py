@@ -12,8 +12,6 @@ from admjax.problem.model import Point, Problem, Start
 
 # Two products that round differently are compared, and this many times their difference allowed.
 MARGIN = 1.25
-# Centring and weighting have rounded A and b too, each by about as much as a product rounds.
-SAMPLED_MARGIN = 2 * MARGIN
 
 
 class Residuals(NamedTuple):
@@ -56,7 +54,8 @@ def measure(problem: Problem, pair: Start) -> tuple[Residuals, Residuals]:
     three = 3 + problem.zero(()).real  # As a constant, the compiler could cancel it.
     Ax, z, Wx = once = products(*given)
     thrice = products(*jax.tree.map(lambda a: three * a, given))
-    margin = MARGIN if problem.samples is None else SAMPLED_MARGIN
+    # Centring and weighting have rounded A and b too, each by about as much as a product rounds.
+    margin = MARGIN if problem.samples is None else 2 * MARGIN
     dr, dz, dWx = jax.tree.map(lambda a, b: margin / 3 * (b - 3 * a), once, thrice)
     # The user gets the signal, whose coefficients in a basis are x only to rounding.
     dx = 0 * x + (0 if problem.basis is None else epsilon(x) * norm(x) / x.size**0.5)

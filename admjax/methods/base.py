@@ -7,6 +7,9 @@ from jax import Array
 
 from admjax.problem.model import Point, Problem, Start
 
+# An error or a squared residual must fall to this share of what it was to count as progress.
+PROGRESS = 0.9
+
 
 class Costs(NamedTuple):
     """Uses of A or its adjoint: to begin, for a step, for a `point`, and for the paper's Res.

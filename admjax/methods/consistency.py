@@ -7,17 +7,14 @@ import jax.numpy as jnp
 from jax import Array
 
 from admjax._control import uniform
-from admjax._numerics import epsilon, inner, norm, ratio, restrict, root
+from admjax._numerics import FLOOR, epsilon, inner, norm, ratio, restrict, root
 from admjax.methods import dual_step
 from admjax.operators import Diagonal, Operator
 from admjax.operators.base import RowSpectrum
 from admjax.operators.differentiable import solve_damped
 from admjax.operators.norm import estimate_norm
 from admjax.problem.model import Problem
-from admjax.problem.scaling import Scaling, from_spectrum
-
-# Conjugate gradients stand still once the residual is within this many roundings of where it began.
-FLOOR = 8
+from admjax.problem.scaling import Scaling, above_rounding, from_spectrum
 
 
 class Correction(NamedTuple):
@@ -44,8 +41,7 @@ def _spectrum(A: Operator) -> RowSpectrum | None:
     if (rows := A.row_spectrum()) is not None or (columns := A.column_spectrum()) is None:
         return rows
     T = columns.basis
-    values = jnp.broadcast_to(columns.values, T.out_shape)
-    values = jnp.where(values > (4 * epsilon(values)) ** 2 * jnp.max(values), values, 0)
+    values = above_rounding(jnp.broadcast_to(columns.values, T.out_shape))
     rotation = Diagonal(ratio(1, root(values))) @ T @ A.H
     return RowSpectrum(rotation, Diagonal(root(values)) @ T, values, by_columns=True)
 

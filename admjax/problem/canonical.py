@@ -19,9 +19,6 @@ from admjax.operators.weighted import centre, reweighted
 from admjax.problem.fidelities.repeated import Repeated
 from admjax.problem.model import Problem, Start
 
-# The uses of A that choose the length of the intercept's column.
-PADDING_CALLS = 2
-
 
 def canonical(problem: Problem) -> Problem:
     """Return the problem that methods solve, for one member of a batch."""
@@ -84,7 +81,7 @@ def _with_free_intercept(problem: Problem) -> Problem:
 
 
 def _typical_gain(A: Operator, dtype: np.dtype) -> Array:
-    """About the length of a column or of a row, whichever are longer."""
+    """About the length of a column or of a row, whichever are longer. It uses A twice."""
     images = A.apply(noise(A.in_shape, dtype)), A.adjoint(noise(A.out_shape, dtype))
     gain = jnp.maximum(
         *(norm(a) / math.sqrt(n) for a, n in zip(images, A.shape[::-1], strict=True))

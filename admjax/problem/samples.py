@@ -7,13 +7,18 @@ import jax.numpy as jnp
 from jax import Array
 
 from admjax._inputs import Shape
-from admjax._numerics import accurate_sum, epsilon, exact_products, magnitude, restrict, root
+from admjax._numerics import (
+    ROUNDINGS,
+    accurate_sum,
+    epsilon,
+    exact_products,
+    magnitude,
+    restrict,
+    root,
+)
 from admjax._pytree import pytree, static
 from admjax.operators import Operator
 from admjax.operators.weighted import across
-
-# What a plain weighted mean may be off by, in roundings.
-MEAN_ROUNDING = 4
 
 
 @pytree
@@ -45,7 +50,7 @@ class Samples:
         bound = 2 * jax.lax.stop_gradient(jnp.sum(magnitude(terms)))
         coarse, fine = accurate_sum(terms, restrict((1 + 1j) * bound, x))
         c = coarse + fine
-        return c, jnp.abs((c - coarse) - fine) + MEAN_ROUNDING * epsilon(x) * jnp.abs(rest[0])
+        return c, jnp.abs((c - coarse) - fine) + ROUNDINGS * epsilon(x) * jnp.abs(rest[0])
 
     def dual(self, y: Array) -> Array:
         """Give y the units of the user's residual."""

@@ -7,7 +7,7 @@ import jax.numpy as jnp
 from jax import Array
 
 from admjax._control import when
-from admjax._numerics import epsilon, ratio
+from admjax._numerics import ROUNDINGS, epsilon, ratio
 from admjax._precision import like
 from admjax._pytree import pytree, replace, static
 from admjax.operators import DCT, Diagonal, Operator
@@ -78,13 +78,28 @@ def is_small(A: Operator) -> bool:
     return A.shape[0] * A.shape[1] <= SMALL_ENTRIES
 
 
-def find_scaling(problem: Any, factorisation: str) -> Scaling:
-    """Scale the rows and columns where that is allowed, and diagonalise A A* as the plan says."""
+def choose_factorisation(problem: Any, allowed: bool) -> str:
+    """Get a spectrum of A by an "svd" of a copy, as "known" to the operator, or "none"."""
+    A = problem.A
+    if allowed and A.stored and (A.factorized or svd.affordable(*A.shape)):
+        return "svd"
+    # Beside a transform, a spectrum does not make the step exact, and uneven rows are best scaled.
+    rescaled = bool(problem.analyses) and A.squared() is not None
+    if ((allowed and not rescaled) or A.row_gain() is not None) and A.row_spectrum() is not None:
+        return "known"
+    return "svd" if allowed and is_small(A) else "none"
+
+
+def find_scaling(problem: Any, factorisation: str, quick: bool = False) -> Scaling:
+    """Scale the rows and columns where that is allowed, and diagonalise A A* as chosen.
+
+    A `quick` SVD compiles sooner, but gives a `norm` of zero if A is ill-conditioned.
+    """
     A, b = problem.A, problem.b
     if factorisation == "svd":
-        scaling = _from_matrix(problem)
-    elif factorisation == "known" and (known := A.row_spectrum()):
-        scaling = from_spectrum(known, b)
+        scaling = _from_matrix(problem, quick)
+    elif factorisation == "known":
+        scaling = from_spectrum(A.row_spectrum(), b)
     else:
         scaling = Scaling() if (squared := A.squared()) is None else _equilibrate(problem, squared)
         scaling = _with_bound(problem, scaling)
@@ -108,14 +123,17 @@ def _with_bound(problem: Any, scaling: Scaling) -> Scaling:
 
 
 def from_spectrum(spectrum: RowSpectrum, b: Array) -> Scaling:
-    """Scale nothing, and take the values that are at the level of rounding for zero."""
-    values = like(spectrum.values, b)
-    top = jnp.max(values)
-    values = jnp.where(values > (4 * epsilon(b)) ** 2 * top, values, 0)
-    return Scaling(spectrum=replace(spectrum, values=values), norm=jnp.sqrt(top))
+    """Scale nothing, and take the spectrum in the precision of b."""
+    values = above_rounding(like(spectrum.values, b))
+    return Scaling(spectrum=replace(spectrum, values=values), norm=jnp.sqrt(jnp.max(values)))
 
 
-def _from_matrix(problem: Any) -> Scaling:
+def above_rounding(squares: Array) -> Array:
+    """Take the squared singular values that are at the level of rounding for zero."""
+    return jnp.where(squares > (ROUNDINGS * epsilon(squares)) ** 2 * jnp.max(squares), squares, 0)
+
+
+def _from_matrix(problem: Any, quick: bool) -> Scaling:
     A, b = problem.A, problem.b
     matrix = like(A.matrix(), b)
     scaling = _equilibrate(problem, Dense(matrix).squared())
@@ -127,7 +145,7 @@ def _from_matrix(problem: Any) -> Scaling:
         frozen = jax.lax.stop_gradient(matrix)
         Q, B, values = svd.follow(matrix, *when(changed, lambda _: svd.decompose(frozen), kept))
     else:
-        Q, B, values = svd.decompose(matrix, problem.samples is not None)
+        Q, B, values = svd.decompose(matrix, problem.samples is not None, quick)
     rotation = Dense(Q) @ Flatten(A.out_shape)
     # A user's function is still called for every product: its copy only serves to rotate it.
     rotated = Dense(B) @ Flatten(A.in_shape) if A.trusted else rotation @ scaling.scale(A)
@@ -153,7 +171,7 @@ def _equilibrate(problem: Any, squared: Operator) -> Scaling:
             column_scale = _balance(share(energy.reshape(A.in_shape)), eps**2)
         if rows:
             energy = squared.apply(column_scale.reshape(squared.in_shape) ** 2)
-            row_scale = _balance(energy.reshape(A.out_shape), 4 * eps)
+            row_scale = _balance(energy.reshape(A.out_shape), ROUNDINGS * eps)
     return Scaling(row_scale if rows else None, column_scale if columns else None)
 
 

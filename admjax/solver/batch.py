@@ -20,6 +20,9 @@ from admjax.problem.model import Problem, Start
 
 Merges = tuple[tuple[int, ...], ...]
 
+# For each width of number, in bits.
+DEFAULT_TOL = {32: 1e-4, 64: 1e-6}
+
 
 @pytree
 class Task:

@@ -17,16 +17,14 @@ from admjax.problem.regularizers.denoiser import Denoiser
 from admjax.problem.regularizers.l1 import L1
 from admjax.problem.samples import Samples
 from admjax.solver import driver, transformations
-from admjax.solver.batch import Batch, Own, Task
+from admjax.solver.batch import DEFAULT_TOL, Batch, Own, Task
 from admjax.solver.plan import device_of, make_plan
 from admjax.solver.progress import new_bar
+from admjax.solver.run import NEVER
 from admjax.solver.solution import ConvergenceWarning, Solution, Status, advice, outcome
 from admjax.solver.start import read_start
 
-DEFAULT_TOL = {32: 1e-4, 64: 1e-6}
 RULES = ("gap", "change", "residual")
-# Counts are 32-bit, and a larger `max_iter` must not wrap.
-MOST_ITERATIONS = 2**30
 
 
 @promoting
@@ -189,7 +187,8 @@ def _read_limits(problem: Problem, tol: Any, max_iter: Any, stop: str) -> tuple[
     if is_concrete(count) and np.isnan(count):
         raise ValueError("`max_iter` is NaN. Pass a count of iterations.")
     xp = np if is_concrete(count) else jnp
-    count = xp.where(count >= 0, xp.minimum(xp.asarray(count, float), MOST_ITERATIONS), -1)
+    # Counts are 32-bit, and a larger `max_iter` must not wrap.
+    count = xp.where(count >= 0, xp.minimum(xp.asarray(count, float), NEVER // 2), -1)
     return cast(tol, real.dtype), cast(count, np.int32)
 
 

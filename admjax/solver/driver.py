@@ -1,7 +1,7 @@
 """Take a batch through the stages of its plan.
 
 In a plain call Python chooses the next stage, and one that is not needed is never compiled. Under
-`jit` and `vmap` the same code chooses with `lax.while_loop`.
+`jit` and `vmap` a `lax.while_loop` chooses among the same stages.
 """
 
 import functools
@@ -13,7 +13,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from admjax._control import stage, when, while_loop
+from admjax._control import is_plain, stage, when, while_loop
 from admjax._pytree import is_concrete, replace
 from admjax.certificate import free
 from admjax.methods.accelerated.method import Accelerated
@@ -28,6 +28,10 @@ from admjax.solver.plan import Plan
 from admjax.solver.run import ALONE, DIAGNOSE, DONE, ITERATE, NEWTON, REPAIR, RUNNING, VERIFY, Run
 from admjax.solver.stages import begin, iterate, rounds, verify
 from admjax.solver.start import filled
+
+# The last few members of a batch get this many more blocks in their chunk. That usually saves
+# compiling a loop for one alone. Once it has been compiled, they get none.
+GRACE = 4
 
 
 def solve(plan: Plan, batch: Batch) -> Run:
@@ -78,7 +82,10 @@ def scaling_of(plan: Plan, problem: Problem) -> Scaling:
     """Scale and factorise A, unless a derivative has had that done already."""
     if problem.scaling.norm is not None:
         return problem.scaling
-    return _scaling(plan, _without_data(problem))
+    problem = _without_data(problem)
+    quick = plan.factorisation == "svd" and is_plain(problem)
+    scaling = _scaling(plan, quick, problem)
+    return _scaling(plan, False, problem) if quick and not scaling.norm else scaling
 
 
 def _without_data(problem: Problem) -> Problem:
@@ -89,28 +96,37 @@ def _without_data(problem: Problem) -> Problem:
 def _iterate(plan: Plan, has_free: bool, batch: Batch, earlier: Run | None = None) -> Run:
     """Iterate and verify until every member has ended, with the rarer stages as they are needed."""
     run = _begin(plan, has_free, batch, earlier)
-    plain = is_concrete(run.counts)
-    # A plain call leaves the repair of y out of its main program, unless it is always needed.
-    repairs = (has_free and not batch.example.problem.denoises) or not plain
-    rare = {REPAIR: not repairs, ALONE: bool(batch.shape), DIAGNOSE: True, NEWTON: plan.after}
+    if 0 not in batch.shape:
+        plain = is_concrete(run.counts)
+        run = _by_python(plan, has_free, batch, run) if plain else _in_one_loop(plan, batch, run)
+    return replace(run, state=None, penalties=batch.task.method.tuned_penalties(run.state))
+
+
+def _by_python(plan: Plan, has_free: bool, batch: Batch, run: Run) -> Run:
+    """Run only the stages that some member needs, the rarest first."""
+    # The repair of y is left out of the main program, unless it is always needed.
+    repairs, grace, needed = has_free and not batch.example.problem.denoises, GRACE, {ITERATE}
+    while needed:
+        if max(needed) in (ITERATE, VERIFY):
+            run = _advance(plan, repairs, batch, run, np.int32(grace))
+        else:
+            run = _visit(plan, max(needed), batch, run)
+        grace = 0 if max(needed) == ALONE else grace
+        needed = set(run.on_host().stage.ravel().tolist()) - {DONE}
+    return run
+
+
+def _in_one_loop(plan: Plan, batch: Batch, run: Run) -> Run:
+    """Pass through every stage that the plan allows. Each does nothing if no member needs it."""
+    allowed = {ALONE: batch.shape, DIAGNOSE: True, NEWTON: plan.after}
 
     def round_(run: Run) -> Run:
-        run = _advance(plan, repairs, batch, run)
-        if plain and not unfinished(run):
-            return run
-        for needed in filter(rare.get, rare):
-            if not plain or (run.on_host().stage == needed).any():
-                run = _visit(plan, needed, batch, run)
+        run = _advance(plan, True, batch, run)
+        for rare in filter(allowed.get, allowed):
+            run = _visit(plan, rare, batch, run)
         return run
 
-    def unfinished(run: Run) -> Any:
-        return (run.on_host().stage != DONE).any()
-
-    if 0 not in batch.shape:
-        run = round_(run) if plain else while_loop(unfinished, round_, run)
-    while plain and unfinished(run):
-        run = round_(run)
-    return replace(run, state=None, penalties=batch.task.method.tuned_penalties(run.state))
+    return while_loop(lambda run: jnp.any(run.stage != DONE), round_, run)
 
 
 @stage(1)
@@ -140,9 +156,9 @@ def _canonical(plan: Plan, batch: Batch) -> Batch:
     return batch.transform(change)
 
 
-@stage()
-def _scaling(plan: Plan, problem: Problem) -> Scaling:
-    return replace(find_scaling(problem, plan.factorisation), picture=plan.picture)
+@stage(1)
+def _scaling(plan: Plan, quick: bool, problem: Problem) -> Scaling:
+    return replace(find_scaling(problem, plan.factorisation, quick), picture=plan.picture)
 
 
 @stage()
@@ -159,7 +175,7 @@ def _begin(plan: Plan, has_free: bool, batch: Batch, earlier: Run | None) -> Run
 
 
 @stage(1, spent=3)
-def _advance(plan: Plan, repairs: bool, batch: Batch, run: Run) -> Run:
+def _advance(plan: Plan, repairs: bool, batch: Batch, run: Run, grace: Any = 0) -> Run:
     """Iterate, then verify. They are one program, so that their products share compiled code."""
 
     def can_step(task: Task, run: Run) -> Array:
@@ -172,7 +188,9 @@ def _advance(plan: Plan, repairs: bool, batch: Batch, run: Run) -> Run:
     def work(share: Batch, run: Run) -> Run:
         if plan.chunk > plan.tail or not batch.shape:
             block = functools.partial(iterate.advance, plan.block, bool(batch.shape))
-            run = schedule.in_chunks(block, can_step, share, run, plan.chunk, plan.tail)
+            run = schedule.in_chunks(
+                block, can_step, share, run, plan.chunk, plan.tail, repeat=True, grace=grace
+            )
         if batch.shape:
             run = run.update(stage=jnp.where(run.stage == ITERATE, ALONE, run.stage))
         check = functools.partial(verify.verify, plan, repairs)
@@ -190,7 +208,9 @@ def _visit(plan: Plan, rare: int, batch: Batch, run: Run) -> Run:
         NEWTON: functools.partial(rounds.after_iteration, plan),
         DIAGNOSE: verify.diagnose,
     }
-    work = functools.partial(schedule.in_chunks, works[rare], lambda _, run: run.stage == rare)
+    work = functools.partial(
+        schedule.in_chunks, works[rare], lambda _, run: run.stage == rare, repeat=rare == ALONE
+    )
     return schedule.by_device(work, batch, run, plan.shares)
 
 

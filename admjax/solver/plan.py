@@ -1,6 +1,6 @@
 """Decide how a batch is solved, from shapes, kinds, dtypes and the device alone.
 
-This is the only file that asks which device that is, and every threshold on a size is here.
+This is the only file that asks which device that is, and the only one that chooses a route.
 """
 
 import math
@@ -19,7 +19,7 @@ from admjax.problem.fidelities.ball import Ball
 from admjax.problem.fidelities.exact import Exact
 from admjax.problem.fidelities.squares import Squares
 from admjax.problem.model import Problem
-from admjax.problem.scaling import copy_calls, is_small
+from admjax.problem.scaling import choose_factorisation, copy_calls, is_small
 from admjax.solver.batch import Batch, owned
 
 WORKING_SETS, EXACT_SOLVE = "working sets", "exact solve"
@@ -36,23 +36,23 @@ SHORT = 2**13
 CHUNK_ENTRIES = 2**14
 DENSE_CHUNK = 64
 # A step of a whole chunk costs about as much as this share of its members, stepped one by one.
-CPU_TAIL_SHARE, ACCELERATOR_TAIL_SHARE = 1 / 5, 1 / 64
+TAIL_SHARE = 1 / 5
 
 # With fewer entries than this, factorising A takes a few milliseconds: too few to compile for.
 LARGE = 2**17
-# Members with their own matrices add up to that, unless the short side is below this.
+# With less of the short side than this for each member, a factorisation costs no more than the
+# rounds on an active set would.
 LEAST_SIDE = 64
-# A member takes about this many products on working sets, in place of its share of a factorisation.
-MEMBER_CALLS = 30
 # A batch shares its products with all of A, but working sets still pay from this many columns on.
 BATCH_COLUMNS = 4096
-# The iteration takes about this many products for a hard lasso, and for each further value.
-FIRST_CALLS, PATH_CALLS = 400, 100
-# Working sets may spend this many times all that. Their products are cheaper.
+# The iteration takes about this many products for a hard lasso.
+HARD_CALLS = 400
+# Working sets may spend this many times that and the factorisation, as their products are cheaper.
 SETS_BUDGET = 4
 # The largest set has this many columns for each row, of which ℓ1 uses at most one. Or it has this
 # share of all the columns, which costs little beside a product with A.
-SET_COLUMNS, CHEAP_SHARE = 1.5, 1 / 8
+SET_COLUMNS = 1.5
+CHEAP_SHARE = 1 / 8
 # Each size is compiled, so there are few. They are shares of the largest set, and of the short side
 # of A, which no unique support exceeds.
 SET_SHARES = 1 / 8, 1 / 4, 1 / 2, 1
@@ -61,16 +61,14 @@ SUPPORT_SHARES = 1 / 8, 1 / 4, 3 / 8, 1 / 2, 3 / 4, 1
 EXACT_ENTRIES = 2**22
 # In 32-bit it saves only the factorisation. That pays with this much of the short side a member.
 NARROW_SIDE = 16
-# A dense copy holds at most 128 MiB in 64-bit, and less if it must be made from products.
-MAX_ENTRIES, MAX_MATRIX_FREE_ENTRIES = 2**24, 2**22
+# A dense copy holds at most 128 MiB in 64-bit.
+MAX_ENTRIES = 2**24
 
 # The iteration runs for as long as this many Newton steps would take, within this range of steps.
 TYPICAL_STEPS = 30
 PATIENCE_RANGE = 96, 3000
 # Newton's method may then do this many times the work that the iteration has done.
 BUDGET = 8
-# Without a copy, its step takes about this many of conjugate gradients, each costing an iteration.
-TYPICAL_PRODUCTS = 32
 
 
 class Device(NamedTuple):
@@ -88,7 +86,7 @@ class FirstStage(NamedTuple):
 
     name: str
     sizes: tuple[int, ...]
-    budget: float = math.inf
+    budget: float
     gram: bool = False
 
 
@@ -173,7 +171,7 @@ def _choose(batch: Batch, device: Device) -> Plan:
     serial = cpu and device.shares == 1 and 0 not in batch.shape
 
     before, path = _first_stage(batch, problem, serial)
-    factorisation = _factorisation(problem, method.factorize if tunes else True)
+    factorisation = choose_factorisation(problem, method.factorize if tunes else True)
     after = _newton(problem, factorisation, method.finish) if tunes and task.rule == "gap" else None
     together = members if before is not None else members // path
     shares = math.gcd(together, device.shares) if together else 1
@@ -233,14 +231,13 @@ def _working_sets(
     F, m, n = problem.fidelity, problem.A.out_shape[0], problem.A.in_shape[0]
     ridge = problem.regularizer.curvature is not None
     suits = isinstance(F, Squares) or (isinstance(F, Ball) and not ridge)
-    # In products with A, which cost 2mn operations each.
-    factorising = min(m, n) / 2 / count
-    pays = count == 1 or (serial and (factorising >= MEMBER_CALLS or n >= BATCH_COLUMNS))
+    pays = count == 1 or (serial and (min(m, n) >= LEAST_SIDE * count or n >= BATCH_COLUMNS))
     if not (suits and pays and matrices * m * n > LARGE and _has_columns(problem)):
         return None
     largest = min(max(SET_COLUMNS * m, CHEAP_SHARE * n), n / 2)
     sizes = sorted({math.ceil(share * largest) for share in SET_SHARES} | {n})
-    budget = SETS_BUDGET * (factorising + FIRST_CALLS + PATH_CALLS * (values - 1))
+    factorising = min(m, n) / 2 / count  # In products with A, which cost 2mn operations each.
+    budget = SETS_BUDGET * (factorising + HARD_CALLS) + HARD_CALLS * (values - 1)
     return FirstStage(WORKING_SETS, tuple(sizes), budget)
 
 
@@ -256,18 +253,7 @@ def _exact_solve(problem: Problem, matrices: int, count: int) -> FirstStage | No
     sizes = sorted({math.ceil(share * min(m, n)) for share in SUPPORT_SHARES})
     # A*A pays if the members' own Gram matrices, at the second of those sizes, would be as large.
     gram = n**2 <= min(max(count * (SUPPORT_SHARES[1] * min(m, n)) ** 2, m * n), MAX_ENTRIES)
-    return FirstStage(EXACT_SOLVE, tuple(sizes), gram=gram)
-
-
-def _factorisation(problem: Problem, allowed: bool) -> str:
-    A = problem.A
-    if allowed and A.stored and (A.factorized or svd.affordable(*A.shape)):
-        return "svd"
-    # Beside a transform, a spectrum does not make the step exact, and uneven rows are best scaled.
-    rescaled = bool(problem.analyses) and A.squared() is not None
-    if ((allowed and not rescaled) or A.row_gain() is not None) and A.row_spectrum() is not None:
-        return "known"
-    return "svd" if allowed and is_small(A) else "none"
+    return FirstStage(EXACT_SOLVE, tuple(sizes), 2 * HARD_CALLS, gram)  # Its products are 32-bit.
 
 
 def _newton(problem: Problem, factorisation: str, may_copy: bool) -> Newton | None:
@@ -277,21 +263,21 @@ def _newton(problem: Problem, factorisation: str, may_copy: bool) -> Newton | No
     unknowns = parts * (m if on_dual(problem) else n)
     length = parts * (m + n + sum(W.shape[0] for W, _ in problem.analyses))
     fits = unknowns <= svd.MAX_SHORT_SIDE and unknowns * length <= MAX_ENTRIES
-    if copy_calls(A):  # A matrix-free operator is copied only if it is small.
-        fits &= is_small(A) and unknowns * length <= MAX_MATRIX_FREE_ENTRIES
-    if may_copy and fits:
+    # A matrix-free operator is copied only if it is small.
+    if may_copy and fits and (is_small(A) or not copy_calls(A)):
         # Both are operations at the speed of a matrix product, as measured on a CPU.
         newton = unknowns * length * (2 * unknowns + 100) + unknowns**3 + 1e6
         step = 16 * parts**2 * m * n * (A.stored or factorisation == "svd") + 300 * length + 1e5
         return Newton(True, newton / step)
     suits = factorisation == "none" and not problem.analyses and min(m, n) <= SHORT
-    return Newton(False, TYPICAL_PRODUCTS) if suits else None
+    # Without a copy, a step takes as many of conjugate gradients, each costing an iteration.
+    return Newton(False, TYPICAL_STEPS) if suits else None
 
 
 def _chunks(problem: Problem, count: int, cpu: bool) -> tuple[int, int]:
     """The members in a chunk, and how many are left to step alone. An accelerator takes all."""
     if not cpu:
-        return count, max(1, int(ACCELERATOR_TAIL_SHARE * count))
+        return count, 1
     chunk = max(CHUNK_ENTRIES // sum(problem.A.shape), DENSE_CHUNK if problem.A.stored else 1)
     chunk = min(chunk, count)
-    return chunk, max(1, int(CPU_TAIL_SHARE * min(chunk, DENSE_CHUNK)))
+    return chunk, max(1, int(TAIL_SHARE * min(chunk, DENSE_CHUNK)))

@@ -18,9 +18,6 @@ from admjax.solver import progress
 from admjax.solver.batch import Batch, Task
 from admjax.solver.run import ITERATE, Run
 
-# The last few members get this many more turns, which usually saves compiling a loop for them.
-GRACE = 4
-
 
 def in_chunks(
     work: Callable[[Task, Run], Run],
@@ -29,56 +26,68 @@ def in_chunks(
     runs: Run,
     chunk: int = 1,
     tail: int = 0,
+    repeat: bool = False,
+    grace: Any = 0,
 ) -> Run:
-    """Repeat `work` on `chunk` members at a time, until no more than `tail` of them are `due`."""
+    """Do `work` on `chunk` members at a time, until no more than `tail` of them are `due`.
+
+    `repeat` is for work that a member needs many times. A chunk then stays until one has ended.
+    The tail gets `grace` more turns.
+    """
     task = batch.task
     if not batch.shape:
 
-        def again(run: Run) -> Run:
+        def alone(run: Run) -> Run:
             run = work(task, run)
             progress.report(task.bar, run.iterations, task.max_iter, "it", run)
             return run
 
-        return while_loop(lambda run: due(task, run), again, runs)
-    (size,) = batch.shape
+        return while_loop(lambda run: due(task, run), alone, runs)
 
     def turn(carry: tuple[Run, Array]) -> tuple[Run, Array]:
         runs, grace = carry
         waiting = batch.map(due, runs)
         few = jnp.sum(waiting) <= tail
 
-        def until_one_ends(some: Batch, first: Run) -> Run:
-            if chunk > 1 and not tail:  # Such work ends most members at once.
-                return some.map(work, first)
-
+        def visit(some: Batch, first: Run) -> Run:
             def again(carry: tuple[Run, Array]) -> tuple[Run, Array]:
                 now = some.map(work, carry[0])
                 return now, ~few & jnp.all(some.map(due, now) | ~some.map(due, first))
 
+            if not repeat:
+                return some.map(work, first)
             return while_loop(lambda carry: carry[1], again, (first, jnp.any(waiting)))[0]
 
-        if chunk == size:
-            runs = jax.tree.map(
-                lambda old, new: old if new is old else jax.vmap(jnp.where)(waiting, new, old),
-                runs,
-                until_one_ends(batch, runs),
-            )
-        else:
-            # Members that are not due fill up the chunk, and their results are dropped.
-            places = jax.lax.iota(jnp.int32, size) + jnp.where(waiting, 0, size).astype(jnp.int32)
-            places = jnp.min(places) if chunk == 1 else jax.lax.sort(places)[:chunk]
-            first = jax.tree.map(lambda a: a.at[places % size].get(mode="clip"), runs)
-            runs = jax.tree.map(
-                lambda a, old, new: a if new is old else a.at[places].set(new, mode="drop"),
-                runs,
-                first,
-                until_one_ends(batch.take(places % size), first),
-            )
-        progress.report(task.bar, jnp.sum(runs.stage != ITERATE), size, "problem", runs)
+        runs = _on_chunk(visit, batch, runs, waiting, chunk)
+        progress.report(task.bar, jnp.sum(runs.stage != ITERATE), len(waiting), "problem", runs)
         return runs, grace - few
 
-    first = runs, jnp.int32(GRACE)
-    return while_loop(lambda c: jnp.any(batch.map(due, c[0])) & (c[1] > 0), turn, first)[0]
+    def going(carry: tuple[Run, Array]) -> Array:
+        return jnp.sum(batch.map(due, carry[0])) > jnp.where(carry[1] > 0, 0, tail)
+
+    return while_loop(going, turn, (runs, jnp.int32(grace)))[0]
+
+
+def _on_chunk(
+    work: Callable[[Batch, Run], Run], batch: Batch, runs: Run, waiting: Array, chunk: int
+) -> Run:
+    """Do `work` on the first members that are `waiting`. Others fill up the chunk, to no effect."""
+    size = len(waiting)
+    if chunk == size:
+        return jax.tree.map(
+            lambda old, new: old if new is old else jax.vmap(jnp.where)(waiting, new, old),
+            runs,
+            work(batch, runs),
+        )
+    places = jax.lax.iota(jnp.int32, size) + jnp.where(waiting, 0, size).astype(jnp.int32)
+    places = jnp.min(places) if chunk == 1 else jax.lax.sort(places)[:chunk]
+    first = jax.tree.map(lambda a: a.at[places % size].get(mode="clip"), runs)
+    return jax.tree.map(
+        lambda a, old, new: a if new is old else a.at[places].set(new, mode="drop"),
+        runs,
+        first,
+        work(batch.take(places % size), first),
+    )
 
 
 def by_device(work: Callable[[Batch, Run], Run], batch: Batch, runs: Run, devices: int) -> Run:

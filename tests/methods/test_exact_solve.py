@@ -4,7 +4,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
-from helpers import assert_optimal, assert_slopes, noise
+from helpers import assert_optimal, assert_slopes, noise, planned
 
 import admjax
 from admjax import Status
@@ -80,6 +80,12 @@ def test_adm_goes_on_with_the_members_that_are_left():
     assert solution.iterations[2:].max() <= 3 < solution.iterations[:2].min()
     assert_optimal(Case("lasso", A, b[0], mus[0]), member(solution, 0))
     assert_optimal(Case("basis_pursuit", A, b[1]), member(solution, 1))
+
+
+def test_it_leaves_off_once_most_members_have_proved_too_hard():
+    plan, batch = planned(A, B, fidelity=admjax.Squares(1e-6))
+    run = driver._before_iteration(plan, False, batch)
+    assert np.count_nonzero(run.iterations) == plan.chunk < COUNT
 
 
 @pytest.mark.slow

@@ -271,6 +271,14 @@ def test_an_answer_that_is_flat():
     assert np.ptp(solution.x) < 1e-3
 
 
+def test_denoising_to_a_flat_answer_in_32_bits():
+    b = np.float32(photograph(32) + noise(np.random.default_rng(0), (32, 32)) / 10)
+    solution = admjax.solve(ops.Identity(b.shape), b, admjax.TV(), admjax.Squares(100.0))
+    assert solution.converged
+    assert solution.iterations <= 100
+    np.testing.assert_allclose(solution.x, b.mean(), atol=1e-3)
+
+
 def test_gains_that_differ_a_thousandfold():
     x, gains = photograph(32), np.where(np.random.default_rng(0).random((32, 32)) < 0.5, 1, 1e-3)
     with in_32_bits():

@@ -9,6 +9,7 @@ from helpers import M, N, assert_optimal, counted, make
 
 import admjax
 from admjax import Status
+from admjax.solver import driver
 
 CASE = make("lasso")
 B = np.array([make("lasso", seed, A=CASE.A).b for seed in range(40)])
@@ -84,6 +85,26 @@ def test_vmap_steps_no_member_after_it_has_ended():
     assert solution.converged.all()
     assert solution.iterations[0] > 10 * solution.iterations[1:].max()
     assert len(calls) < len(B) * solution.operator_calls[0] / 3
+
+
+@pytest.mark.slow
+def test_a_member_that_has_been_left_alone_never_steps_a_chunk_again(monkeypatch):
+    advance, steps = driver._advance, []
+
+    def watched(plan, repairs, batch, run, grace):
+        before = int(run.iterations[0])
+        run = advance(plan, repairs, batch, run, grace)
+        steps.append(int(run.iterations[0]) - before)
+        return run
+
+    monkeypatch.setattr(driver, "_advance", watched)
+    b = CASE.A.T[:40].copy()
+    b[0] = np.cos(np.arange(M))  # It has no sparse answer.
+    method = admjax.Accelerated(factorize=False, finish=False)
+    with pytest.warns(admjax.ConvergenceWarning):
+        admjax.basis_pursuit(CASE.A, b, method=method, tol=1e-10, max_iter=800)
+    assert len(steps) > 2
+    assert steps[0] > 0 == sum(steps[1:])
 
 
 @pytest.mark.slow

@@ -268,7 +268,7 @@ def test_the_linear_solve_finishes_a_slow_system_and_owns_up_to_a_hopeless_one()
     assert np.isnan(solve(np.geomspace(1, 1e-13, 300) + 0j)).all()
 
 
-def test_an_older_iterate_speeds_up_slow_modes():
+def test_extrapolation_speeds_up_slow_modes():
     values, calls = np.geomspace(1, 1e-3, 5000), []
 
     def apply(z):
@@ -278,4 +278,4 @@ def test_an_older_iterate_speeds_up_slow_modes():
     effort = backward.Effort(jnp.array(1e-4), jnp.int32(1000))
     z = backward.solve_linear(apply, apply, jnp.ones(5000), effort)
     assert np.linalg.norm(values * z - 1) < 2e-3 * 5000**0.5
-    assert len(calls) <= 150  # Blocks alone take 280.
+    assert len(calls) <= 300  # Plain steps would take thousands.

@@ -46,6 +46,13 @@ def test_the_factorisation():
     assert [plan(A).factorisation for A in operators] == ["svd", "known", "none", "svd"]
 
 
+def test_a_loop_of_ones_own_gets_the_same_factorisation():
+    small = scipy.sparse.eye_array(9, format="csr")
+    problem = admjax.Problem(small, np.ones(9), admjax.L1(), admjax.Squares(0.1))
+    assert admjax.Accelerated().prepare(problem).scaling.spectrum is not None
+    assert admjax.Accelerated(factorize=False).prepare(problem).scaling.spectrum is None
+
+
 def test_a_cpu_takes_chunks_and_turns_where_an_accelerator_takes_all():
     on_cpu, on_gpu = (plan(LARGE, (256,), method=method) for method in (None, GPU))
     assert (on_cpu.device.platform, on_cpu.chunk) == ("cpu", 64)

@@ -118,11 +118,13 @@ def test_the_main_program_has_few_kernels():
 
 
 def test_imports_point_down_and_never_in_a_circle():
-    graph = {}
+    graph, hidden = {}, []
     for path in (path for layer in LAYERS for path in (PACKAGE / layer).rglob("*.py")):
         tree, module = ast.parse(path.read_text("utf-8")), path.relative_to(PACKAGE).with_suffix("")
-        imports = [node for node in tree.body if isinstance(node, ast.ImportFrom)]
+        imports = [node for node in ast.walk(tree) if isinstance(node, ast.ImportFrom)]
         imports = [node for node in imports if node.module.startswith("admjax")]
+        hidden += [(module.as_posix(), node.module) for node in imports if node not in tree.body]
+        imports = [node for node in imports if node in tree.body]
         names = [(n.module, alias.name) for n in imports for alias in n.names]
         ours = [(m.split(".")[1:], name) for m, name in names if m.startswith("admjax.")]
         layers = [parts[0] for parts, _ in ours if not parts[0].startswith("_")]
@@ -136,6 +138,8 @@ def test_imports_point_down_and_never_in_a_circle():
             a if any(PACKAGE.joinpath(*a[:-1]).glob(f"{a[-1]}*")) else b for a, b in files
         }
     assert len(list(graphlib.TopologicalSorter(graph).static_order())) > 70
+    # The prox of a sum is that of its composite, which is itself a regularizer.
+    assert hidden == [("problem/regularizer", "admjax.problem.composite")]
 
 
 def test_only_the_plan_asks_for_the_device_and_no_member_is_found_by_name():

@@ -8,28 +8,20 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from admjax._numerics import epsilon, inner, matmul, ratio
+from admjax._numerics import FLOOR, epsilon, inner, matmul, ratio
+from admjax.methods.base import PROGRESS
 
-# Regularises the Gram matrix, in roundings of its trace: the moves are nearly parallel by design.
-RIDGE = 30
-# A jump must promise to cut the squared residual to this share. On a plateau, where every move is
-# the same, the best combination promises nothing and leads backwards.
-PROMISE = 0.9
 # A jump is long if it goes this many times as far as the block could.
 LONG_JUMP = 3
 
 
 class Mix(NamedTuple):
-    """The jump to the best mix of iterates, in which the first has `first_share`.
-
-    `residual` is the last move, squared.
-    """
+    """The jump to the best mix of iterates. `residual` is the last move, squared."""
 
     jump: Any
     promising: Array
     long: Array
     residual: Array
-    first_share: Array
 
 
 def extrapolate(moves: Any, weights: Any) -> Mix:
@@ -40,15 +32,17 @@ def extrapolate(moves: Any, weights: Any) -> Mix:
     trace = jnp.sum(gram * np.eye(count, dtype=gram.dtype))
     # The shares are w/Σw, for (gram + ridge)·w = 1. The mix Σ shareᵢ·uᵢ₊₁ is the last iterate, less
     # each move times the shares before it. Eliminating w from this border leaves all those sums.
+    # The ridge is there because the moves are nearly parallel by design.
     border = np.zeros((2 * count + 1, count + 1), gram.dtype)
-    border[:count] = np.c_[RIDGE * epsilon(gram) * np.eye(count), np.ones(count)]
+    border[:count] = np.c_[FLOOR * epsilon(gram) * np.eye(count), np.ones(count)]
     border[count:, :count] = np.tri(count + 1, count, -1)
     system = jnp.pad(gram * ratio(1, trace), ((0, count + 1), (0, 1))) + border
     sums = jax.lax.fori_loop(0, count, _eliminate, system)[count:, count]
-    back, promising = -sums[:-1] / sums[-1], trace < -PROMISE * last * sums[-1]
+    # On a plateau, where every move is the same, the best mix promises nothing and leads backwards.
+    back, promising = -sums[:-1] / sums[-1], trace < -PROGRESS * last * sums[-1]
     long = jnp.sum(back[:, None] * gram * back[None]) > LONG_JUMP**2 * count * trace
     jump = jax.tree.map(lambda m: matmul(back, m.reshape(count, -1)).reshape(m.shape[1:]), moves)
-    return Mix(jump, promising, long, last, -back[1])
+    return Mix(jump, promising, long, last)
 
 
 def squared_norm(tree: Any, weights: Any) -> Array:

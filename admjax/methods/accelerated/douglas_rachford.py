@@ -11,7 +11,7 @@ from jax import Array
 from admjax._numerics import epsilon, norm, norms, ratio, restrict
 from admjax._pytree import pytree, replace
 from admjax.methods import dual_step
-from admjax.methods.accelerated.penalty import blurred, rebalanced, typical_threshold
+from admjax.methods.accelerated.penalty import PROBE, blurred, rebalanced, typical_threshold
 from admjax.methods.base import Costs
 from admjax.operators import Identity, Operator
 from admjax.operators.base import RowSpectrum
@@ -25,8 +25,6 @@ FIRST_PENALTY = 0.6
 RIDGE = 1e-2
 # The best β is a little below ‖Δx‖/‖Δz‖, on problems of every kind that was measured.
 BIAS = 0.75
-# A penalty from another solve may be extreme. It is kept within this factor below the usual one.
-WARM_RANGE = 1e-3
 # The rounding that a large penalty brings into a derivative is kept below this share of it.
 ROUNDING_SHARE = 2e-3
 # The fields that `rebalance` changes.
@@ -68,8 +66,8 @@ def init(problem: Problem, start: Start | None) -> State:
     u = restrict(B.adjoint(solve_damped(B, values, RIDGE * jnp.mean(values), c)), x)
     beta = FIRST_PENALTY * typical_threshold(h, u, problem.fidelity, jnp.mean(values))
     if start is not None:
-        if start.penalty is not None:
-            beta = jnp.clip(_or_else(start.penalty, beta), WARM_RANGE * beta, beta)
+        if start.penalty is not None:  # That of another solve may be extreme.
+            beta = jnp.clip(_or_else(start.penalty, beta), PROBE * beta, beta)
         u = _position(problem, start, beta)
     x = h.prox(u, beta)
     y, Aty, gain = jax.tree.map(jnp.zeros_like, (c, x, beta))
@@ -116,7 +114,7 @@ def _position(problem: Problem, start: Start, beta: Array) -> Array:
     columns, (_, P) = problem.scaling.columns, _unpermuted(problem)
     x = P.apply(over(start.x, columns))
     if start.y is None:
-        return x + (x - problem.direct().prox(x, WARM_RANGE * beta)) / WARM_RANGE
+        return x + (x - problem.direct().prox(x, PROBE * beta)) / PROBE
     return x + beta * P.apply(times(problem.A.adjoint(start.y), columns))
 
 

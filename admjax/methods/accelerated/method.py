@@ -9,22 +9,18 @@ from jax import Array
 
 from admjax._control import when
 from admjax._inputs import as_real
-from admjax._numerics import epsilon
+from admjax._numerics import FLOOR, NOISE, epsilon
 from admjax._pytree import assign, pytree, replace, select, static
 from admjax.methods.accelerated import douglas_rachford, primal_dual
 from admjax.methods.accelerated.anderson import extrapolate, squared_norm
-from admjax.methods.accelerated.penalty import NOISE
 from admjax.methods.base import Costs, Method
-from admjax.operators.matrices import svd
 from admjax.problem.model import Point, Problem, Start
-from admjax.problem.scaling import find_scaling
+from admjax.problem.scaling import choose_factorisation, find_scaling
 
 RELAXATION = 1.7
 # Penalties are rebalanced when the count of blocks has grown by this factor. At a fixed interval
 # they never settle, and small mu or badly scaled columns fail to converge.
 SPACING = 1.2
-# A step of so few roundings is noise. It is not extrapolated, and calls for a new penalty at once.
-QUIET = 10
 
 
 @pytree
@@ -78,10 +74,8 @@ class Accelerated(Method):
         assign(self, tuned_for=tuned_for)
 
     def prepare(self, problem: Problem) -> Problem:
-        """Scale and factorise A, for a loop of your own. In a solve, the plan says how."""
-        A = problem.A
-        stored = A.stored and (A.factorized or svd.affordable(*A.shape))
-        factorisation = ("svd" if stored else "known") if self.factorize else "none"
+        """Scale and factorise A, for a loop of your own. A solve has a stage for that."""
+        factorisation = choose_factorisation(problem, self.factorize)
         return replace(problem, scaling=find_scaling(problem, factorisation))
 
     def init(self, problem: Problem, start: Start | None = None) -> State:
@@ -100,10 +94,11 @@ class Accelerated(Method):
         due, clear = blocks >= due_at, jnp.array(True)
         if moves is not None:
             weights = splitting_of(problem).weights(inner)
-            jump, promising, long, residual, _ = extrapolate(moves, weights)
+            jump, promising, long, residual = extrapolate(moves, weights)
             rounding = epsilon(residual) ** 2 * squared_norm(inner.u, weights)
-            quiet, clear = residual <= QUIET**2 * rounding, residual > NOISE**2 * rounding
-            # A rebalancing would take a long jump for progress.
+            quiet, clear = residual <= FLOOR**2 * rounding, residual > NOISE**2 * rounding
+            # A step at the floor is not extrapolated, and calls for a new penalty at once. A long
+            # jump is put off if a rebalancing is due, which would take it for progress.
             jumps, due = promising & ~quiet & ~(due & long), due | quiet
             inner = replace(inner, u=select(jumps, jax.tree.map(jnp.add, inner.u, jump), inner.u))
         inner = _rebalanced(problem, inner, due)

@@ -3,14 +3,14 @@
 import jax.numpy as jnp
 from jax import Array
 
-from admjax._numerics import epsilon, inner, ratio
+from admjax._numerics import NOISE, epsilon, inner, ratio
 from admjax.problem.fidelity import Fidelity
 from admjax.problem.functions import Convex
 
 # The most that one rebalancing may change a penalty, so that one odd measurement does no harm.
 MAX_FACTOR = 4.0
-# A move of this many roundings of the iterate is noise. A block of FFTs or SVDs loses as much.
-NOISE = 100
+# A step of this share of the typical threshold measures a slope, and is still clear of rounding.
+PROBE = 1e-3
 
 
 def blurred(move: Array, size: Array) -> Array:

@@ -2,10 +2,16 @@
 
 from typing import Any, NamedTuple
 
+import numpy as np
 from jax import Array
 
 from admjax.certificate.residuals import Residuals
 from admjax.problem.model import Problem, Start
+
+# While the set may still be wrong, a round cuts the error on it only to this share.
+ROUGH = 0.1
+# Products with moves are taken in 32-bit, which is enough for them, and twice as quick.
+NARROW_EPSILON = float(np.finfo(np.float32).eps)
 
 
 class Aim(NamedTuple):
@@ -24,6 +30,8 @@ class ActiveSet:
 
     #: Whether the members of a batch should take a round together, to share their products.
     together = False
+    #: Whether a round reads `Aim.cut`, so that the error must be estimated before the first.
+    aims = False
 
     def step(self, problem: Problem, state: Any, aim: Aim) -> tuple[Any, Any, Any]:
         """Return the state after a round, its uses of A, and whether another is worth trying."""

@@ -24,16 +24,13 @@ from admjax.problem.model import Problem, Start
 
 # Each step takes mu no lower than this share of that which x now suits.
 CONTINUATION = 0.62
-# Basis pursuit takes its support from the lasso at this share of the largest mu, and after each
-# failure lowers that by `DEEPER`.
-PURSUIT, DEEPER = 3e-3, 0.3
+# Basis pursuit takes its support from the lasso at this share of the largest mu.
+PURSUIT = 3e-3
 # Steps between looks at the support, and the share of it that they may change once it has settled.
 BLOCK = 4
 SETTLED = 0.1
 # Members that step together go on until this share of them has settled.
 QUORUM = 0.75
-# These take about as long as the iteration does on a hard problem.
-MAX_STEPS = 512
 # The iteration is far the quicker if the support outgrows the rows while mu is this much too high.
 CROWDED = 2.5
 
@@ -57,13 +54,16 @@ class State(NamedTuple):
 
 
 class ExactSolve(ActiveSet):
-    """Its linear systems have one of these `sizes`. `gram` says to form A*A once."""
+    """Its linear systems have one of these `sizes`, and `gram` says to form A*A once.
+
+    The cheap steps may use A `budget` times.
+    """
 
     together = True
 
-    def __init__(self, problem: Problem, sizes: tuple[int, ...], gram: bool) -> None:
+    def __init__(self, problem: Problem, sizes: tuple[int, ...], budget: float, gram: bool) -> None:
         self.system = support.system(problem.A, sizes, gram)
-        self.lengths = self.system.lengths
+        self.lengths, self.budget = self.system.lengths, budget
 
     def init(self, problem: Problem, start: Start | None, pull: Array) -> State:
         """Begin at `start`, or at zero. `pull` is A*b."""
@@ -85,8 +85,8 @@ class ExactSolve(ActiveSet):
         found, exact, calls = support.solve(problem, self.system, x, r, y, tried)
         x, r, y = select(exact, found, (x, r, y))
 
-        if not isinstance(problem.fidelity, Squares):
-            search = search._replace(floor=jnp.where(tried, DEEPER * search.floor, search.floor))
+        if not isinstance(problem.fidelity, Squares):  # The next try is two steps further down.
+            search = search._replace(floor=search.floor * jnp.where(tried, CONTINUATION**2, 1))
         calls += 2 * (search.steps - state.search.steps).astype(np.int32) + 2
         # Each refinement gains several digits, unless rounding is all that is left.
         at = Residuals(x, r, y, problem.A.adjoint(y))
@@ -117,7 +117,7 @@ class ExactSolve(ActiveSet):
             changes, count = (jnp.sum(a, dtype=np.float32) for a in (moved, signs != 0))
             settled = (now.level == now.floor) & (changes <= SETTLED * count + 1)
             crowded = (count > len(self.system.A)) & (now.level > CROWDED * now.floor)
-            lost = now.lost | crowded | (steps >= MAX_STEPS) | ~(now.level > 0)
+            lost = now.lost | crowded | (2 * steps >= self.budget) | ~(now.level > 0)
             return now._replace(steps=steps, lost=lost), lost | settled
 
         def unsettled(carry: tuple[Search, Array]) -> Array:

@@ -20,11 +20,23 @@ from jax import Array
 
 from admjax._control import while_loop
 from admjax._least_squares import conjugate_gradients
-from admjax._numerics import epsilon, from_real, inner, matmul, norm, ratio, restrict, to_real
+from admjax._numerics import (
+    FLOOR,
+    NOISE,
+    ROUNDINGS,
+    epsilon,
+    from_real,
+    inner,
+    matmul,
+    norm,
+    ratio,
+    restrict,
+    to_real,
+)
 from admjax._precision import like
 from admjax._pytree import pytree, replace, select
 from admjax.certificate.residuals import Residuals, at_hand
-from admjax.methods.active_set.base import ActiveSet, Aim
+from admjax.methods.active_set.base import ROUGH, ActiveSet, Aim
 from admjax.operators import Identity, Operator
 from admjax.problem.functions import Rescaled
 from admjax.problem.model import Point, Problem
@@ -32,12 +44,6 @@ from admjax.problem.scaling import copy_calls, over, times
 
 # The penalties grow by this after a subproblem that was solved.
 GROWTH = 6.0
-# A subproblem is solved when its gradient is this share of the move of the multipliers.
-ACCURACY = 0.1
-# Each pair of trials at least halves the logarithm of the bracket, so this many exhaust it.
-LINE_SEARCH_STEPS = 40
-# Without a copy, conjugate gradients find a step to that accuracy too, in at most so many steps.
-CG_STEPS = 1000
 
 Map = Callable[[Array], Array]
 
@@ -136,7 +142,7 @@ class Newton(ActiveSet):
         """Take a Newton step, and move on if that solves the subproblem."""
         system, blocks, kappa = self.system, self.system.blocks, state.kappa
         eps = epsilon(kappa)
-        damping = 100 * eps * kappa  # A proximal term keeps the Hessian invertible.
+        damping = NOISE * eps * kappa  # A proximal term keeps the Hessian invertible.
 
         def multiplier(i: int, Kt: Array) -> Array:
             sigma = kappa * blocks[i].sigma
@@ -193,7 +199,7 @@ def _dense(blocks: list[Block], images: list[Array], c: Array) -> System:
     values, U = jnp.linalg.eigh(
         sum(k.sigma * matmul(a, a.T) for k, a in zip(blocks, images, strict=True))
     )
-    basis = U.T / jnp.sqrt(jnp.maximum(values, 8 * epsilon(c) * values[-1]))[:, None]
+    basis = U.T / jnp.sqrt(jnp.maximum(values, FLOOR * epsilon(c) * values[-1]))[:, None]
     images = [matmul(basis, a) for a in images]
 
     def solve(jacobians: list[Map], damping: Array, g: Array) -> tuple[Array, int]:
@@ -226,7 +232,7 @@ def _by_products(blocks: list[Block], gain: Array, c: Array) -> System:
                 damping * t,
             )
 
-        found, steps = conjugate_gradients(hessian, g, ACCURACY, CG_STEPS)
+        found, steps = conjugate_gradients(hessian, g, ROUGH)
         return found, 2 * steps + 2
 
     return System(blocks, unit * c, lambda direction: unit * direction, solve)
@@ -244,9 +250,9 @@ def _move_on(blocks: list[Block], state: State, multipliers: list[Array], slope:
         length(multipliers)
         + kappa * length([k.sigma * Kt for k, Kt in zip(blocks, state.Kt, strict=True)])
     )
-    solved = slope <= ACCURACY * move / kappa**0.5 + 4 * noise
+    solved = slope <= ROUGH * move / kappa**0.5 + ROUNDINGS * noise
     # Once rounding is what moves the multipliers, smaller penalties are the more accurate.
-    growth = jnp.where(solved & (move > 100 * noise), GROWTH, 1 / GROWTH**0.5)
+    growth = jnp.where(solved & (move > NOISE * noise), GROWTH, 1 / GROWTH**0.5)
     kappa = jnp.clip(kappa * growth, 1, eps**-0.6)
     fresh = replace(state, centres=multipliers, moved=jnp.zeros_like(state.moved), kappa=kappa)
     return select(solved, fresh, state)
@@ -257,10 +263,12 @@ def _line_search(rise: Callable[[Array], Array], descent: Array) -> Array:
 
     The slope only grows, so the root is bracketed, and the full step is tried first.
     """
+    # Each pair of trials at least halves the logarithm of the bracket, so this many exhaust it.
+    most = jnp.finfo(descent.dtype).bits
 
     def searching(bracket: Array) -> Array:
         count, low, high, low_slope, _ = (bracket[i] for i in range(5))
-        return (count < LINE_SEARCH_STEPS) & (low < high) & (low_slope < -0.05 * descent)
+        return (count < most) & (low < high) & (low_slope < -0.05 * descent)
 
     def narrow(bracket: Array) -> Array:
         count, low, high, low_slope, high_slope = (bracket[i] for i in range(5))

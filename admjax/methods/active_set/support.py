@@ -17,8 +17,9 @@ from jax import Array
 
 from admjax._control import while_loop
 from admjax._indexing import places_of, take
-from admjax._numerics import matmul, norm, ratio
+from admjax._numerics import NOISE, matmul, norm, ratio
 from admjax._pytree import pytree, static
+from admjax.methods.active_set.base import NARROW_EPSILON
 from admjax.operators import Operator
 from admjax.problem.fidelities.squares import Squares
 from admjax.problem.model import Problem
@@ -26,8 +27,6 @@ from admjax.problem.regularizers.weights import charged
 
 # Signs that are still changing after this many steps were too far from the answer's.
 MAX_STEPS = 8
-# In basis pursuit, an entry of x or of A*r within this share of the length of the move is zero.
-VANISHED = 1e-5
 
 
 @pytree
@@ -113,7 +112,9 @@ def step(problem: Problem, shared: System, state: State) -> State:
     moves = held.solve((sides * ratio(1, units)).astype(np.float32)) * units
 
     x = state.x + moves[0] / lengths
-    noise = 0 if _is_lasso(problem) else VANISHED * norm(moves[0] + state.moves[0] * lengths)
+    # In basis pursuit, an entry of x or of A*r within the rounding of the move is zero.
+    distance = norm(moves[0] + state.moves[0] * lengths)
+    noise = 0 if _is_lasso(problem) else NOISE * NARROW_EPSILON * distance
     ahead = lengths * jnp.where((weights == 0) & (problem.admit(x) == x), jnp.abs(x), x * signs)
     moves = moves.at[0].set(jnp.where(ahead > noise, moves[0], -state.x * lengths))
     images = held.times_gram((moves * ratio(1, units)).astype(np.float32))

@@ -16,12 +16,12 @@ from jax import Array
 
 from admjax._control import uniform, when, while_loop
 from admjax._indexing import places_of
-from admjax._numerics import abs2, epsilon, norm, ratio, restrict
+from admjax._numerics import ROUNDINGS, abs2, epsilon, norm, ratio, restrict
 from admjax._precision import in_precision, like
 from admjax._pytree import replace
 from admjax.certificate.residuals import Residuals
 from admjax.methods.active_set import descent
-from admjax.methods.active_set.base import ActiveSet, Aim, first_iterate
+from admjax.methods.active_set.base import NARROW_EPSILON, ROUGH, ActiveSet, Aim, first_iterate
 from admjax.operators import Operator
 from admjax.problem.fidelities.squares import Squares
 from admjax.problem.model import Problem, Start
@@ -32,16 +32,8 @@ ROOM = 1.25, 2.5
 # A round lowers mu to no less than this share of that which x now suits. Further down, the set
 # fills with columns that must leave again.
 CONTINUATION = 0.2
-# Then no column outside the support pulls this many times as hard as it may.
-ABOVE = 1.01 / CONTINUATION
-# While the set may lack columns, a round only cuts its violations to this share.
-ROUGH = 0.1
-# 32-bit products let r drift from b − Ax by about this share of b. A smaller `tol` renews it.
-DRIFT = 3e-7
 # So many halvings place the edge of a set to a few thousandths of the bound.
 BISECTIONS = 11
-# While the mu of a `Ball` is being found, a round need cut the error to no less than this share.
-SECANT_CUT = 0.03
 
 
 class Iterate(NamedTuple):
@@ -85,6 +77,8 @@ class WorkingSets(ActiveSet):
     A `Ball` is solved as the lasso, at a mu that the secant method finds.
     """
 
+    aims = True
+
     def __init__(self, problem: Problem, sizes: tuple[int, ...], budget: float) -> None:
         columns = problem.A.column_set()
         assert columns is not None
@@ -112,8 +106,9 @@ class WorkingSets(ActiveSet):
     def step(self, problem: Problem, state: State, aim: Aim) -> tuple:
         _, cut, tol = aim
         lasso = isinstance(problem.fidelity, Squares)
+        # While the mu of a `Ball` is being found, a rough solve will do.
         at, mu, calls = self._improve(
-            problem, state, cut if lasso else jnp.maximum(cut, SECANT_CUT), tol
+            problem, state, cut if lasso else jnp.maximum(cut, ROUGH), tol
         )
         if lasso:
             mu = target = state.target
@@ -163,8 +158,9 @@ class WorkingSets(ActiveSet):
 
         new, r, steps = jax.lax.switch(choice, [functools.partial(on_set, size) for size in sizes])
         new, calls = problem.admit(new), cost * (steps + 0.5) + 1
-        if r.real.dtype == np.float64:
-            r = when(renew := tol < DRIFT, lambda _: problem.b - problem.A.apply(new), r)
+        if r.real.dtype == np.float64:  # 32-bit products let r drift from b − Ax.
+            renew = tol < ROUNDINGS * NARROW_EPSILON
+            r = when(renew, lambda _: problem.b - problem.A.apply(new), r)
             calls += renew
         return Iterate(new, r, restrict(problem.A.adjoint(r), new)), level, calls
 
@@ -201,7 +197,8 @@ def _choose(
     def load(threshold: Array) -> Array:
         return jnp.sum(jnp.where(priorities > threshold, loads, 0), dtype=np.float32)
 
-    support, violated = jax.vmap(load)(jnp.array([ABOVE, 1], np.float32))
+    top = 1.01 / CONTINUATION  # No column outside the support has so high a priority.
+    support, violated = jax.vmap(load)(jnp.array([top, 1], np.float32))
     wanted = jnp.minimum(jnp.minimum(violated, ROOM[1] * support), sizes[-2])
     choice = jnp.sum(jnp.maximum(wanted, ROOM[0] * support) > steps[:-1], dtype=np.int32)
     size = steps[choice]
@@ -211,7 +208,7 @@ def _choose(
         threshold, step = bracket[0], bracket[1]
         return jnp.stack([threshold - step * (load(threshold - step) <= size), step / 2])
 
-    bracket = uniform((jnp.array([ABOVE, ABOVE / 2], np.float32), size))[0]
+    bracket = uniform((jnp.array([top, top / 2], np.float32), size))[0]
     edge = jax.lax.fori_loop(0, BISECTIONS, halve, bracket)[0]
     return priorities > edge, choice, violated <= size
 
@@ -219,10 +216,7 @@ def _choose(
 def _descend(
     A: Operator, h: Regularizer, energies: Array, used: Any, start: Iterate, effort: Effort
 ) -> tuple[Array, Array, Array]:
-    """Step on the `used` columns of A. Return x, r and the count of steps.
-
-    The products are those of moves, so 32 bits are enough for them, and twice as quick.
-    """
+    """Step on the `used` columns of A, in 32-bit. Return x, r and the count of steps."""
     narrow = functools.partial(in_precision, real=np.float32)
     A, g, damping = narrow(A), start.g, effort.damping
     if damping is not None:

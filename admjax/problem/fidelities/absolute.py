@@ -6,14 +6,7 @@ import jax.numpy as jnp
 from jax import Array
 
 from admjax._inputs import as_real
-from admjax._numerics import (
-    clip,
-    epsilon,
-    magnitude,
-    ratio,
-    real_product,
-    shrink,
-)
+from admjax._numerics import ROUNDINGS, clip, epsilon, magnitude, ratio, real_product, shrink
 from admjax._pytree import assign, pytree
 from admjax.problem.fidelity import Fidelity
 from admjax.problem.functions import Step, negative_or_not_finite
@@ -61,7 +54,7 @@ class Absolute(Fidelity):
 
     def implied_residual(self, y: Array, r: Array) -> Array:
         direction = self.nu * y
-        on_edge = magnitude(direction) >= 1 - 4 * epsilon(y)
+        on_edge = magnitude(direction) >= 1 - ROUNDINGS * epsilon(y)
         return jnp.where(on_edge, direction * jnp.maximum(real_product(direction, r), 0), 0)
 
     def faults(self) -> dict[str, Array]:

@@ -6,10 +6,7 @@ import jax.numpy as jnp
 from jax import Array
 
 from admjax._inputs import as_real
-from admjax._numerics import (
-    inner,
-    ratio,
-)
+from admjax._numerics import inner, ratio
 from admjax._precision import promoting
 from admjax._pytree import assign, pytree
 from admjax.problem.fidelity import Fidelity

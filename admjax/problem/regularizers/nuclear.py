@@ -9,7 +9,7 @@ import jax.numpy as jnp
 from jax import Array
 
 from admjax._control import when, while_loop
-from admjax._numerics import epsilon, matmul, noise, ratio, real_product, root
+from admjax._numerics import FLOOR, epsilon, matmul, noise, ratio, real_product, root
 from admjax._precision import promoting
 from admjax._pytree import pytree, static
 from admjax.problem.functions import Step
@@ -21,10 +21,6 @@ from admjax.problem.regularizers import spectral
 SUBSPACE_SHARE = 0.1
 # With fewer vectors than this, the full decomposition is too quick for a search to repay compiling.
 FEWEST_VECTORS = 8
-# More passes than this would cost about as much as the full decomposition.
-MAX_PASSES = 7
-# A residual this many roundings from zero is zero.
-ROUNDINGS = 8
 # The Gram matrix multiplies rounding errors by the spread of the singular values that matter. It
 # is used up to a spread of this power of 1/eps: 90 in 64-bit and 7 in 32-bit.
 SPREAD_EXPONENT = 0.125
@@ -137,7 +133,8 @@ def _least_above(values: Array, cut: Array) -> Array:
 
 def _leading_eigenpairs(gram: Array, cut: Array, width: int) -> tuple[Array, Array, Array]:
     """Return `width` Ritz pairs, ascending, and whether they hold every eigenpair above `cut`."""
-    tolerance = ROUNDINGS * epsilon(gram)
+    # More passes than this would cost about as much as the full decomposition.
+    tolerance, most = FLOOR * epsilon(gram), len(gram) // width
 
     def sweep(carry: tuple[Array, ...]) -> tuple[Array, ...]:
         """One pass of subspace iteration on the square of `gram`. `image` is `gram` @ U."""
@@ -154,8 +151,8 @@ def _leading_eigenpairs(gram: Array, cut: Array, width: int) -> tuple[Array, Arr
     def promising(carry: tuple[Array, ...]) -> Array:
         passes, values, _, _, residual = carry
         rate = ratio(values[0], _least_above(values, cut)) ** 2
-        in_reach = residual * rate ** (MAX_PASSES - passes) <= tolerance
-        return (passes == 0) | (passes < MAX_PASSES) & (residual > tolerance) & in_reach
+        in_reach = residual * rate ** (most - passes) <= tolerance
+        return (passes == 0) | (passes < most) & (residual > tolerance) & in_reach
 
     start, zero = noise((len(gram), width), gram.dtype), jnp.zeros_like(cut)
     first: tuple[Array, ...] = zero, jnp.zeros(width, cut.dtype), start, matmul(gram, start), zero

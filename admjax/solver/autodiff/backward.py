@@ -12,34 +12,28 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from admjax._control import uniform, while_loop
+from admjax._control import while_loop
 from admjax._derivatives import ravel
 from admjax._least_squares import cgls
-from admjax._numerics import epsilon, nan_where, norm, ratio, root
+from admjax._numerics import FLOOR, epsilon, nan_where, norm, ratio, root
 from admjax._pytree import select
 from admjax.methods.accelerated.anderson import extrapolate, squared_norm
 from admjax.methods.accelerated.method import RELAXATION
+from admjax.methods.base import PROGRESS
+from admjax.solver.batch import DEFAULT_TOL
 from admjax.solver.plan import BLOCK
-from admjax.solver.stages.iterate import PROGRESS, next_pause
+from admjax.solver.stages.iterate import next_pause
 
 Map = Callable[[Any], Any]
 
 # Up to this many unknowns, a step is so quick that accuracy comes first.
 SMALL = 4096
-# The residual aimed at is `tol`, up to this. A small system may be ill-conditioned, and is cheap.
-LOOSEST_AIM = 1e-4
-# A large one aims this many times higher, where its error is about that of the answer's active set.
+# A larger system aims this many times above `tol`, where the active set is as much in error.
 LARGE_AIM = 20
-# Above √tol, kept within this range, a residual is a failure.
-TOLERANCE_RANGE = 1e-3, 1e-2
-# A residual cannot be asked to fall below this many roundings, nor a singular value be told from 0.
-FLOOR = 20
 # After this many steps, and twice those of the solve, a residual within the tolerance will do.
 PATIENCE = 256
 # The most steps of either kind.
 MAX_STEPS = 10_000
-# Exact conjugate gradients would need one step an unknown. Rounding delays them this much.
-STEPS_PER_UNKNOWN = 40
 
 
 class Effort(NamedTuple):
@@ -59,18 +53,13 @@ class Effort(NamedTuple):
 
 
 class Estimate(NamedTuple):
-    """z, and its residual and the residual to aim at, relative to r. Progress is below `mark`.
-
-    `older` is an iterate from the last progress, and the move that led to it.
-    """
+    """z, and its residual relative to r. A residual below `mark` puts off the pause."""
 
     z: Any
     residual: Array
-    aim: Array
     steps: Array
     mark: Array
     pause_at: Array
-    older: tuple[Any, Any]
 
 
 def solve_linear(apply: Map, adjoint: Map, r: Any, effort: Effort) -> Any:
@@ -79,17 +68,17 @@ def solve_linear(apply: Map, adjoint: Map, r: Any, effort: Effort) -> Any:
     peak, floor, small = jnp.max(jnp.abs(rhs)), FLOOR * epsilon(rhs), rhs.size <= SMALL
     rhs *= ratio(1, peak)  # Its squares could overflow, or vanish.
     rhs, size = rhs * ratio(1, norm(rhs)), peak * norm(rhs)
-    aim = jnp.clip(effort.tol, floor, LOOSEST_AIM) * (1 if small else effort.slack)
-    tolerance = jnp.clip(root(effort.tol), *TOLERANCE_RANGE)
+    # The residual aims at `tol`, and has failed above its root. Neither is looser than by default.
+    aim = jnp.clip(effort.tol, floor, DEFAULT_TOL[32]) * (1 if small else effort.slack)
+    tolerance = root(jnp.clip(effort.tol, DEFAULT_TOL[64], DEFAULT_TOL[32]))
     found = _iterate(apply, unravel(rhs), aim, tolerance, effort.patience)
 
     good = found.residual <= tolerance
-    enough = found.residual <= found.aim if small else good
-    close = good & (found.residual <= LARGE_AIM * found.aim)
-    most = min(STEPS_PER_UNKNOWN * rhs.size, MAX_STEPS)
-    steps = jnp.select([enough, close], [0, jnp.minimum(effort.patience, most)], most)
+    enough = found.residual <= aim if small else good
+    close = good & (found.residual <= LARGE_AIM * aim)
+    steps = jnp.select([enough, close], [0, jnp.minimum(effort.patience, MAX_STEPS)], MAX_STEPS)
     maps = (lambda z: ravel(apply(z))[0]), (lambda r: adjoint(unravel(r)))
-    fit = cgls(*maps, rhs, found.aim, steps, floor)
+    fit = cgls(*maps, rhs, aim, steps, floor)
     # Its residual is a recurrence, which drifts from the true one by the rounding of z.
     residual = fit.residual + epsilon(rhs) * _norm(fit.u)
     least_squares = fit.stationary & (floor * _norm(fit.u) <= 1)
@@ -99,43 +88,26 @@ def solve_linear(apply: Map, adjoint: Map, r: Any, effort: Effort) -> Any:
 
 
 def _iterate(apply: Map, r: Any, aim: Array, tolerance: Array, patience: Array) -> Estimate:
-    """Take blocks of relaxed steps and jump after each, for as long as the residual falls.
+    """Take blocks of relaxed steps and jump after each, for as long as the residual falls."""
 
-    The jump also mixes in an older iterate, which spans the slow modes that one block cannot.
-    """
-
-    def step(row: Array, carry: tuple[Any, Any]) -> tuple[Any, Any]:
-        z, moves = carry
+    def step(z: Any, _: None) -> tuple[Any, Any]:
         move = jax.tree.map(lambda r, image: RELAXATION * (r - image), r, apply(z))
-        return _plus(z, move), jax.tree.map(lambda log, m: log.at[row].set(m), moves, move)
+        return _plus(z, move), move
 
     def block(now: Estimate) -> Estimate:
-        older, its_move = now.older
-        moves = jax.tree.map(lambda m: jnp.broadcast_to(m, (1 + BLOCK, *m.shape)), its_move)
-        z, moves = jax.lax.fori_loop(1, 1 + BLOCK, step, uniform((now.z, moves)))
+        z, moves = jax.lax.scan(step, now.z, length=BLOCK)
         mix = extrapolate(moves, jax.tree.map(lambda _: 1.0, r))
-        # `extrapolate` takes the first move to have led to `now.z`. It led to `older`.
-        jump = jax.tree.map(lambda j, a, b: j + mix.first_share * (a - b), mix.jump, older, now.z)
         residual, steps = root(mix.residual) / RELAXATION, now.steps + BLOCK
-
-        # Under a stiff penalty one plain step removes nearly all of r, and what it leaves is what
-        # matters. So the aim is relative to that.
-        left = _norm(jax.tree.map(lambda m: m[2] + (RELAXATION - 1) * m[1], moves)) / RELAXATION**2
-        first_aim = jnp.clip(2 * left * aim, FLOOR / 2 * epsilon(aim), aim)
-        first = jax.tree.map(lambda m: m[1], moves)
-        renewed = residual, next_pause(steps), (_plus(now.z, first), first)
-        mark = select(residual < PROGRESS * now.mark, renewed, (now.mark, now.pause_at, now.older))
-        z = select(mix.promising, _plus(z, jump), z)
-        return Estimate(z, residual, jnp.where(now.steps == 0, first_aim, now.aim), steps, *mark)
+        renewed = residual, next_pause(steps)
+        mark = select(residual < PROGRESS * now.mark, renewed, (now.mark, now.pause_at))
+        return Estimate(select(mix.promising, _plus(z, mix.jump), z), residual, steps, *mark)
 
     def going(now: Estimate) -> Array:
-        goal = jnp.where(now.steps < patience, now.aim, tolerance)
+        goal = jnp.where(now.steps < patience, aim, tolerance)
         return (now.residual > goal) & (now.steps < jnp.minimum(now.pause_at, MAX_STEPS))
 
     z, count = jax.tree.map(jnp.zeros_like, r), jnp.zeros((), jnp.int32)
-    move = jax.tree.map(lambda r: RELAXATION * r, r)
-    first = Estimate(z, _norm(r), aim, count, _norm(r), next_pause(count), (move, move))
-    return while_loop(going, block, first)
+    return while_loop(going, block, Estimate(z, _norm(r), count, _norm(r), next_pause(count)))
 
 
 def _plus(tree: Any, other: Any) -> Any:

@@ -12,20 +12,17 @@ import jax.numpy as jnp
 from jax import Array
 
 from admjax._control import while_loop
-from admjax._numerics import epsilon, ratio, root
+from admjax._numerics import FLOOR, epsilon, ratio, root
 from admjax._precision import in_precision
 from admjax._pytree import select
 from admjax.methods import base
 from admjax.methods.accelerated.anderson import squared_norm
-from admjax.methods.accelerated.method import QUIET, Accelerated, resume, splitting_of
+from admjax.methods.accelerated.method import Accelerated, resume, splitting_of
 from admjax.problem.model import Problem, Start
 from admjax.solver.autodiff import backward
 from admjax.solver.plan import BLOCK
 from admjax.solver.run import Run
 from admjax.solver.solution import Status
-
-# The residual aimed at, relative to the position, as a share of `tol`.
-AIM = 1e-2
 
 
 class Polishing(NamedTuple):
@@ -46,7 +43,7 @@ def polished(problem: Problem, run: Run, effort: backward.Effort) -> Start:
     state = resume(problem, run.best, run.penalties)
     if sum(a.size for a in jax.tree.leaves(state.inner.u)) > backward.SMALL:
         return run.best
-    aim = jnp.maximum(AIM * effort.tol, QUIET * epsilon(effort.tol))
+    aim = FLOOR * epsilon(effort.tol)
     limit = jnp.where(run.status == int(Status.CONVERGED), effort.patience, 0)
 
     def step(before: Any, _: None) -> tuple[Any, Any]:
@@ -63,5 +60,5 @@ def polished(problem: Problem, run: Run, effort: backward.Effort) -> Start:
         least = select(residual < now.residual, seen, (now.residual, now.best))
         return Polishing(method.adapt(problem, state, moves), now.steps + BLOCK, *least)
 
-    first = Polishing(state, jnp.zeros_like(limit), jnp.inf + aim, run.best)
+    first = Polishing(state, jnp.zeros_like(limit), jnp.inf + effort.tol, run.best)
     return while_loop(lambda now: (now.steps < limit) & (now.residual > aim), block, first).best

@@ -6,11 +6,10 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from admjax._numerics import norm, ratio
+from admjax._numerics import FLOOR, norm, ratio
 from admjax._pytree import replace, select
 from admjax.certificate import equilibrium, free
 from admjax.operators.functions.checks import probe_calls
-from admjax.problem.canonical import PADDING_CALLS
 from admjax.problem.fidelity import allows_all
 from admjax.problem.model import Problem, Start, not_finite, out_of_range
 from admjax.solver import history
@@ -19,9 +18,6 @@ from admjax.solver.plan import Plan
 from admjax.solver.run import DONE, ITERATE, NEVER, RUNNING, VERIFY, Run
 from admjax.solver.solution import Status
 from admjax.solver.stages import iterate
-
-# Verifying adds rounding to the estimate, so the first goal is this share of `tol`.
-FIRST_GOAL = 0.9
 
 
 def faults(task: Task, y: Array, z: Array) -> dict[str, Array]:
@@ -53,7 +49,7 @@ def new_run(task: Task, state: Any, offset: Array | None, b: Array, y: Array, z:
     invalid = jnp.any(jnp.array(list(faults(task, y, z).values())))
     x, v = problem.zero(), None if W is None else problem.zero(W.out_shape)
     objective, reach = problem.fidelity.value(b), ratio(norm(b), _gain(y, z))
-    calls = count + problem.scaling.calls + 1 + PADDING_CALLS * (h.free > 0)
+    calls = count + problem.scaling.calls + 1 + 2 * (h.free > 0)  # An intercept's column takes two.
     calls += 0 if problem.A.trusted else probe_calls(problem.A)
     if h.box is not None:
         x = problem.admit(x)
@@ -63,7 +59,7 @@ def new_run(task: Task, state: Any, offset: Array | None, b: Array, y: Array, z:
 
     stage = jnp.where(invalid | (task.max_iter == 0), VERIFY, ITERATE)
     status = jnp.where(invalid, int(Status.INVALID_INPUT), RUNNING)
-    figures = jnp.inf, objective, FIRST_GOAL * task.tol, jnp.inf, iterate.NEAR_FLOOR, reach
+    figures = jnp.inf, objective, task.tol, jnp.inf, FLOOR, reach
     counts = stage, status, count, calls, iterate.next_pause(count), NEVER
     signal = jax.eval_shape(problem.signal, x)
     c = problem.zero(()) if problem.samples and problem.samples.has_intercept else None

@@ -7,11 +7,11 @@ import jax.numpy as jnp
 from jax import Array
 
 from admjax._control import while_loop
-from admjax._numerics import epsilon, ratio
+from admjax._numerics import FLOOR, epsilon, ratio
 from admjax._pytree import select
 from admjax.certificate.gap import Certificate, certify
 from admjax.certificate.residuals import Residuals, at_hand
-from admjax.methods.base import move
+from admjax.methods.base import PROGRESS, move
 from admjax.methods.paper import stopping as paper_rules
 from admjax.problem.fidelity import allows_all
 from admjax.problem.model import Problem, Start
@@ -19,12 +19,8 @@ from admjax.solver import history
 from admjax.solver.batch import Task
 from admjax.solver.run import VERIFY, Run
 
-# The error must fall to this share of its last mark to count as progress.
-PROGRESS = 0.9
 # A run pauses after this many iterations without progress, and a quarter of all so far.
 QUIET_ITERATIONS = 48
-# An error within this many roundings is as small as it will get.
-NEAR_FLOOR = 30
 # In a noisy fit most of the cost is noise, and a small relative gap leaves x inaccurate. So the
 # estimate is relative to at most this many times the regularizer's value.
 FOCUS = 4
@@ -69,9 +65,8 @@ def advance(block: int, whole: bool, task: Task, run: Run) -> Run:
     taken, point = taken.astype(jnp.int32), method.point(problem, state)
     costs = method.costs(problem, False)
     calls = taken * (costs.step + costs.residual * (rule == "residual")) + costs.point
-    if (
-        rule != "gap"
-    ):  # The rule stands in for the goal: any error is below it once the rule is met.
+    if rule != "gap":
+        # The rule stands in for the goal: any error is below it once the rule is met.
         run = run.update(goal=jnp.where(met, jnp.inf, 0))
     run, sides = observe(task, run, at_hand(problem, point), taken, calls)
     state = state if sides is None else method.steer_by_gap(problem, state, sides)
@@ -96,7 +91,7 @@ def observe(task: Task, run: Run, at: Residuals, steps: Any, calls: Any) -> tupl
     seen = Start(at.x, at.y, at.v), error, objective
     best, least, lowest = select(better, seen, (run.best, run.error, run.objective))
     mark = estimate.error * jnp.where(feasible, objective, 1)
-    renewed = mark, NEAR_FLOOR, next_pause(iterations)
+    renewed = mark, FLOOR, next_pause(iterations)
     mark, leeway, pause_at = select(
         mark < PROGRESS * run.mark, renewed, (run.mark, run.leeway, run.pause_at)
     )

@@ -9,7 +9,7 @@ from typing import Any
 import jax.numpy as jnp
 from jax import Array
 
-from admjax._control import while_loop
+from admjax._control import across_members, while_loop
 from admjax._numerics import ratio
 from admjax._pytree import replace
 from admjax.certificate.infeasibility import proves_infeasible
@@ -47,7 +47,7 @@ def before_iteration(plan: Plan, has_free: bool, batch: Batch) -> Run:
     solver: Any = (
         WorkingSets(shared, sizes, budget)
         if name == WORKING_SETS
-        else ExactSolve(shared, sizes, gram)
+        else ExactSolve(shared, sizes, budget, gram)
     )
     batch = batch.replacing(scaling=Scaling(columns=1 / solver.lengths))
 
@@ -65,9 +65,10 @@ def before_iteration(plan: Plan, has_free: bool, batch: Batch) -> Run:
 
     def solve(some: Batch, runs: Run) -> Run:
         work = functools.partial(take_round, solver)
+        runs = some.map(look, runs) if solver.aims else runs
         if solver.together:
-            return schedule.in_chunks(work, _is_due, some, runs, plan.chunk)
-        return schedule.in_chunks(work, _is_due, some, some.map(look, runs))
+            return schedule.in_chunks(work, _is_due_together, some, runs, plan.chunk)
+        return schedule.in_chunks(work, _is_due, some, runs, repeat=True)
 
     def follow(carry: tuple[Any, Any], row: Batch, runs: Run) -> tuple[Any, Run]:
         states = row.map(lambda task, *last: solver.following(task.problem, *last), *carry)
@@ -114,3 +115,10 @@ def after_iteration(plan: Plan, task: Task, began: Run) -> Run:
 
 def _is_due(task: Task, run: Run) -> Array:
     return run.stage == ITERATE
+
+
+def _is_due_together(task: Task, run: Run) -> Array:
+    """If most members so far are left to the iteration, it may as well step them all."""
+    lost = (run.stage == VERIFY) & (run.error >= run.goal)
+    failures, tries = (across_members(jnp.sum, flags) for flags in (lost, run.iterations > 0))
+    return _is_due(task, run) & (2 * failures <= tries)

@@ -12,7 +12,7 @@ from admjax._pytree import replace
 from admjax.certificate.gap import Certificate, certify
 from admjax.certificate.infeasibility import proves_infeasible
 from admjax.certificate.repair import is_needed, negligible_length, repair
-from admjax.certificate.residuals import measure
+from admjax.certificate.residuals import Residuals, measure
 from admjax.problem.model import Start
 from admjax.solver import history
 from admjax.solver.batch import Task
@@ -35,21 +35,7 @@ def verify(plan: Plan, repairs: bool, task: Task, run: Run) -> Run:
     and a point that is refused for want of that comes back too.
     """
     problem, tol, pair, samples = task.problem, task.tol, run.whole, task.problem.samples
-    at, noise = measure(problem, pair)
-    calls, again = run.calls + 4, run.stage == REPAIR
-    needed: Array | bool = False
-    if repairable := problem.regularizer.dual_radius() is not None:
-        negligible = negligible_length(problem, at, tol, run.reach)
-        needed = is_needed(problem, at, noise, negligible)
-    if repairs and repairable:
-
-        def repaired(before: tuple[Any, Any, Array]) -> tuple[Any, Any, Array]:
-            at, noise, more = repair(
-                problem, *before[:2], jnp.where(again, tol, jnp.inf), negligible
-            )
-            return at, noise, before[2] + more
-
-        at, noise, calls = when(again | needed, repaired, (at, noise, calls))
+    at, noise, calls, needed = _measured(repairs, task, run)
     c, slip = samples.intercept(pair.x) if samples and samples.has_intercept else (None, None)
     certificate, calls = certify(problem, at, run.reach, noise, slip), calls + (c is not None)
 
@@ -65,21 +51,37 @@ def verify(plan: Plan, repairs: bool, task: Task, run: Run) -> Run:
     run = replace(run, answer=replace(answer, v=v), certified=figures, history=log)
 
     judged = _judge(plan, task, run, certificate)
-    refused = judged.status != Status.CONVERGED
-    suspect = refused & (certificate.infeasibility > tol)
-    judged = judged.update(stage=jnp.where(suspect, DIAGNOSE, _onward(judged)))
     # A refused point comes back for a repair if rounding is much of its gap, or if the estimate saw
     # nothing of the gap. Beside a transform, it does if the repair was needed and left out.
     unforeseen = (run.error < run.goal) & (gap > SURPRISE * tol)
     helps = (SURPRISE * certificate.rounding > gap) | unforeseen
     helps = jnp.logical_and(needed, not repairs) if problem.analyses else helps
-    retry = refused & ~again & helps & repairable
+    retry = (judged.status != Status.CONVERGED) & (run.stage != REPAIR) & helps
+    retry &= problem.regularizer.dual_radius() is not None
     kept = run.update(stage=jnp.where(invalid, DONE, REPAIR))
     scalars = {
         n: jnp.where(retry | invalid, getattr(kept, n), getattr(judged, n))
         for n in FIGURES + COUNTS
     }
     return run.update(**scalars | {"calls": calls})
+
+
+def _measured(repairs: bool, task: Task, run: Run) -> tuple[Residuals, Residuals, Array, Any]:
+    """Return the residuals, their rounding, the uses of A, and whether they needed a repair."""
+    problem, again = task.problem, run.stage == REPAIR
+    at, noise = measure(problem, run.whole)
+    found = at, noise, run.calls + 4
+    if problem.regularizer.dual_radius() is None:
+        return *found, False
+    negligible = negligible_length(problem, at, task.tol, run.reach)
+    needed = is_needed(problem, at, noise, negligible)
+
+    def repaired(before: tuple[Residuals, Residuals, Array]) -> tuple[Residuals, Residuals, Array]:
+        tol = jnp.where(again, task.tol, jnp.inf)
+        at, noise, calls = repair(problem, *before[:2], tol, negligible)
+        return at, noise, before[2] + calls
+
+    return *(when(again | needed, repaired, found) if repairs else found), needed
 
 
 def _unpriced(plan: Plan, tol: Array, run: Run, certificate: Certificate) -> Array | bool:
@@ -94,7 +96,7 @@ def _unpriced(plan: Plan, tol: Array, run: Run, certificate: Certificate) -> Arr
 
 
 def _judge(plan: Plan, task: Task, run: Run, certificate: Certificate) -> Run:
-    """Set the status, and the schedule for going on."""
+    """Set the status, the next stage, and the schedule for going on."""
     tol, error, iterations = task.tol, certificate.error, run.iterations
     # The gap is relative to the objective, and the promise is relative to the smaller optimum.
     passes = error * (1 + tol) <= tol
@@ -112,7 +114,7 @@ def _judge(plan: Plan, task: Task, run: Run, certificate: Certificate) -> Run:
     unseen = jnp.isinf(run.error)
     status = jnp.where(stalled, int(Status.STALLED), RUNNING)
     status = jnp.where(iterations >= task.max_iter, int(Status.MAX_ITER), status)
-    return run.update(
+    run = run.update(
         status=jnp.where(passes, int(Status.CONVERGED), status),
         goal=jnp.where(run.error < run.goal, run.error / 2, run.goal),
         error=jnp.where(unseen, error, run.error),
@@ -121,6 +123,8 @@ def _judge(plan: Plan, task: Task, run: Run, certificate: Certificate) -> Run:
         pause_at=jnp.where(paused, iterate.next_pause(iterations), run.pause_at),
         newton_at=newton_at,
     )
+    suspect = ~passes & (certificate.infeasibility > tol)
+    return run.update(stage=jnp.where(suspect, DIAGNOSE, _onward(run)))
 
 
 def diagnose(task: Task, run: Run) -> Run:

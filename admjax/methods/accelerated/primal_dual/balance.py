@@ -11,9 +11,6 @@ from admjax.methods.accelerated.primal_dual.state import State
 from admjax.methods.accelerated.primal_dual.terms import duals_of, pull_of, split_of
 from admjax.problem.model import Problem
 
-# A penalty stays within this power of 1/eps of its first value, either way. That of a term in the
-# frame may go twice as far, since it rounds each frequency by itself.
-RANGE_EXPONENT = 0.5
 # In denoising, and where A is the only term, the best ρ is a little above ‖Δλ‖/‖Δx‖. At that ratio
 # it drifts down as a solve closes in, and a small entry that is still missing takes long to find.
 BIAS = 1.5
@@ -59,7 +56,9 @@ def rebalance(problem: Problem, state: State) -> State:
     of_terms, known = slice(1, 1 + len(state.steered)), state.steered > 0
     steered = jnp.minimum(state.steered, HEADROOM * rho[of_terms])
     rho = rho.at[of_terms].set(jnp.where(known, steered, rho[of_terms]))
-    limit = jnp.full_like(rho, epsilon(rho) ** RANGE_EXPONENT).at[0].power(1 + metric.framed)
+    # A penalty may move by half the digits, either way. That of a term in the frame may go twice as
+    # far, since it rounds each frequency by itself.
+    limit = jnp.full_like(rho, epsilon(rho) ** 0.5).at[0].power(1 + metric.framed)
     rho = jnp.clip(rho, state.first_rho * limit, state.first_rho / limit)
 
     w = w if pull is None else w + (metric.step_size(rho) - metric.step_size(old)) * pull

@@ -9,7 +9,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from admjax._numerics import abs2, epsilon, inner, restrict, root
+from admjax._numerics import NOISE, abs2, epsilon, inner, restrict, root
 from admjax._precision import like
 from admjax._pytree import pytree, replace, static
 from admjax.operators import Operator
@@ -22,8 +22,6 @@ from admjax.transforms.cosine import FFT_AXES
 
 # A linearised step is stable up to ρ‖K‖²/M = 1, but only contracts strictly below it.
 SAFETY = 0.99
-# M keeps its smallest eigenvalue this many roundings above its largest, so that it can be inverted.
-CLEARANCE = 100
 # Up to this condition number of M, a step without the transforms gains half as much for a quarter
 # of the time. Denoising a photograph mostly stays below it.
 CONDITION = 64
@@ -66,13 +64,11 @@ class Metric:
         return replace(self, bounds=[*self.bounds, one], sizes=jnp.append(self.sizes, one))
 
     def total(self, rho: Array) -> Array:
-        """The eigenvalues of M, without `rows`."""
+        """The eigenvalues of M, without `rows`. They are kept clear of rounding, to be inverted."""
         parts = [rho[i] * bound for i, bound in enumerate(self.bounds)]
         # A term that is held in the basis spreads no rounding from one eigenvalue to another.
         largest = jnp.sum((rho * self.sizes)[int(self.framed) :])
-        return jnp.maximum(
-            sum(parts[int(self.rows is not None) :]), CLEARANCE * epsilon(rho) * largest
-        )
+        return jnp.maximum(sum(parts[int(self.rows is not None) :]), NOISE * epsilon(rho) * largest)
 
     def step_size(self, rho: Array) -> Array:
         """Just under M⁻¹, if that is a scalar."""

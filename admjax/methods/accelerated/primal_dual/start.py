@@ -7,7 +7,7 @@ from jax import Array
 
 from admjax._numerics import inner, ratio
 from admjax._pytree import replace
-from admjax.methods.accelerated.penalty import typical_threshold
+from admjax.methods.accelerated.penalty import PROBE, typical_threshold
 from admjax.methods.accelerated.primal_dual.answer import keeps_products
 from admjax.methods.accelerated.primal_dual.metric import SAFETY
 from admjax.methods.accelerated.primal_dual.state import Products, State
@@ -15,8 +15,6 @@ from admjax.methods.accelerated.primal_dual.terms import plain_split, pull_of, s
 from admjax.problem.model import Problem, Start
 from admjax.problem.scaling import over
 
-# A step of this share of the typical threshold measures a slope, and is still clear of rounding.
-PROBE = 1e-3
 # For a derivative, the best penalty on W @ x was about this share of its norm's mean curvature, on
 # pictures that were noisy, blurred and undersampled. A solve ends within `SWING` times of it.
 CURVATURE_SHARE = 0.5
