@@ -233,3 +233,17 @@ def test_a_slice_of_the_sweep(kind):
     assert not [result for result in results if result.false or np.isnan(result.error)]
     failed = [result for result in results if not result.cut and result.status != Status.CONVERGED]
     assert len(failed) <= (kind.bits == 32), failed
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize(
+    ("kind", "seed"),
+    [
+        (Kind("matrix", "l1l1", 64, ("identity",)), 726),
+        (Kind("sensing", "bpdn", 64, ("partial", (64, 64), "nonneg", False)), 742),
+    ],
+)
+def test_problems_that_diverge_unless_a_bad_jump_is_undone(kind, seed):
+    solution = check.draw(kind, seed)[0].solve()
+    assert solution.converged
+    assert solution.iterations <= 600

@@ -5,11 +5,12 @@ from dataclasses import replace
 import jax
 import numpy as np
 import pytest
-from helpers import M, N, assert_optimal, counted, make
+from helpers import M, N, assert_optimal, counted, make, planned
 
 import admjax
 from admjax import Status
 from admjax.solver import driver
+from admjax.solver.run import ALONE, DONE, ITERATE
 
 CASE = make("lasso")
 B = np.array([make("lasso", seed, A=CASE.A).b for seed in range(40)])
@@ -88,23 +89,14 @@ def test_vmap_steps_no_member_after_it_has_ended():
 
 
 @pytest.mark.slow
-def test_a_member_that_has_been_left_alone_never_steps_a_chunk_again(monkeypatch):
-    advance, steps = driver._advance, []
-
-    def watched(plan, repairs, batch, run, grace):
-        before = int(run.iterations[0])
-        run = advance(plan, repairs, batch, run, grace)
-        steps.append(int(run.iterations[0]) - before)
-        return run
-
-    monkeypatch.setattr(driver, "_advance", watched)
-    b = CASE.A.T[:40].copy()
-    b[0] = np.cos(np.arange(M))  # It has no sparse answer.
-    method = admjax.Accelerated(factorize=False, finish=False)
-    with pytest.warns(admjax.ConvergenceWarning):
-        admjax.basis_pursuit(CASE.A, b, method=method, tol=1e-10, max_iter=800)
-    assert len(steps) > 2
-    assert steps[0] > 0 == sum(steps[1:])
+@pytest.mark.parametrize("grace", [0, 1])
+def test_the_last_member_steps_a_whole_chunk_only_while_it_has_grace(grace):
+    plan, batch = planned(CASE.A, B)
+    batch = driver.prepared(plan, batch)
+    run = driver._begin(plan, False, batch, None)
+    run = run.update(stage=np.where(np.arange(len(B)) == 3, ITERATE, DONE))
+    run = driver._advance(plan, False, batch, run, np.int32(grace))
+    assert (run.stage[3], run.iterations.sum()) == (ALONE, grace * plan.block)
 
 
 @pytest.mark.slow

@@ -27,14 +27,15 @@ SPACING = 1.2
 class State:
     """`inner` is the state of the splitting. The rest is for adapting it, once a block.
 
-    `schedule` is the count of blocks, and the count at which to rebalance next. `tuned` is the
-    penalties before rounding began to steer them, for a warm start and for a derivative.
+    `fallback` is u before the last jump, or None if there are no jumps. `schedule` is the residual
+    that this jump must beat, the count of blocks, and the count at which to rebalance next.
+    `tuned` is the penalties before rounding began to steer them, for a warm start and a derivative.
     """
 
     inner: Any
+    fallback: Any
     schedule: Array
     tuned: Array
-    jumps: bool = static()
 
 
 @pytree
@@ -89,28 +90,34 @@ class Accelerated(Method):
         )
 
     def adapt(self, problem: Problem, state: State, moves: Any) -> State:
-        """Jump to the best mix of the block's iterates, and rebalance when that is due."""
-        inner, blocks, due_at = state.inner, state.schedule[0], state.schedule[1]
-        due, clear = blocks >= due_at, jnp.array(True)
+        """Jump to the best mix of the block's iterates, and rebalance when that is due.
+
+        A jump that raises the residual is undone. Otherwise the iteration can diverge.
+        """
+        inner, (to_beat, blocks, due_at) = state.inner, (state.schedule[i] for i in range(3))
+        due, clear, u = blocks >= due_at, jnp.array(True), self.position(state)
         if moves is not None:
             weights = splitting_of(problem).weights(inner)
             jump, promising, long, residual = extrapolate(moves, weights)
-            rounding = epsilon(residual) ** 2 * squared_norm(inner.u, weights)
+            rounding = epsilon(residual) ** 2 * squared_norm(u, weights)
             quiet, clear = residual <= FLOOR**2 * rounding, residual > NOISE**2 * rounding
             # A step at the floor is not extrapolated, and calls for a new penalty at once. A long
             # jump is put off if a rebalancing is due, which would take it for progress.
-            jumps, due = promising & ~quiet & ~(due & long), due | quiet
-            inner = replace(inner, u=select(jumps, jax.tree.map(jnp.add, inner.u, jump), inner.u))
+            failed = residual > to_beat
+            due = ~failed & (due | quiet)
+            jumps = promising & ~failed & ~quiet & ~(due & long)
+            ahead = select(jumps, jax.tree.map(jnp.add, u, jump), select(failed, state.fallback, u))
+            # Residuals at different penalties cannot be compared.
+            inner, to_beat = replace(inner, u=ahead), jnp.where(jumps & ~due, residual, jnp.inf)
         inner = _rebalanced(problem, inner, due)
-        schedule = jnp.stack([blocks + 1, jnp.where(due, SPACING * blocks, due_at)])
-        tuned = jnp.where(clear, _penalties(problem, inner), state.tuned)
-        return State(inner, schedule, tuned, state.jumps)
+        schedule = jnp.stack([to_beat, blocks + 1, jnp.where(due, SPACING * blocks, due_at)])
+        return State(inner, u, schedule, jnp.where(clear, _penalties(problem, inner), state.tuned))
 
     def steer_by_gap(self, problem: Problem, state: State, sides: Array) -> State:
         return replace(state, inner=primal_dual.steer(problem, state.inner, sides))
 
     def position(self, state: State) -> Any:
-        return state.inner.u if state.jumps else None
+        return None if state.fallback is None else state.inner.u
 
     def point(self, problem: Problem, state: State) -> Point:
         return splitting_of(problem).point(problem, state.inner)
@@ -149,10 +156,10 @@ def resume(problem: Problem, answer: Start, tuned: Array | None) -> State:
 
 
 def _begun(problem: Problem, state: Any) -> State:
-    schedule = jnp.array([1, 0], problem.b.real.dtype)
+    schedule = jnp.array([jnp.inf, 1, 0], problem.b.real.dtype)
     # In a large picture, edges never stop coming and going, and jumps save no steps.
     jumps = not (problem.analyses and problem.scaling.picture)
-    return State(state, schedule, _penalties(problem, state), jumps)
+    return State(state, state.u if jumps else None, schedule, _penalties(problem, state))
 
 
 def _penalties(problem: Problem, inner: Any) -> Array:
