@@ -34,6 +34,8 @@ ROOM = 1.25, 2.5
 CONTINUATION = 0.2
 # So many halvings place the edge of a set to a few thousandths of the bound.
 BISECTIONS = 11
+# While the mu of a `Ball` is being found, a round need cut the error to no less than this share.
+SECANT_CUT = 0.03
 
 
 class Iterate(NamedTuple):
@@ -106,9 +108,8 @@ class WorkingSets(ActiveSet):
     def step(self, problem: Problem, state: State, aim: Aim) -> tuple:
         _, cut, tol = aim
         lasso = isinstance(problem.fidelity, Squares)
-        # While the mu of a `Ball` is being found, a rough solve will do.
         at, mu, calls = self._improve(
-            problem, state, cut if lasso else jnp.maximum(cut, ROUGH), tol
+            problem, state, cut if lasso else jnp.maximum(cut, SECANT_CUT), tol
         )
         if lasso:
             mu = target = state.target
