@@ -26,8 +26,11 @@ from admjax.problem.regularizers.weights import charged, where_held
 from admjax.problem.scaling import times
 
 # Moving y costs only the square of the move. So beside a transform it takes what it can in this
-# many steps. Then v takes the rest, and leaves y only the null space of W.
+# many steps.
 Y_STEPS = 3
+# Then v takes the rest, and leaves y only the null space of W. For that, A counts as this share of
+# the least nonzero eigenvalue of W*W. A smaller share would take more steps.
+NULL_SHARE = 0.01
 # A repair may leave this share of the rounding, or a dual infeasibility priced at as much of `tol`.
 NEGLIGIBLE = 0.03
 
@@ -162,6 +165,6 @@ def _passes(problem: Problem, at: Residuals, lengths: Array) -> tuple[Operator, 
     # since all of z is then for v to balance.
     steps = Y_STEPS * (problem.fidelity.isotropic & jnp.any(at.v != 0)).astype(jnp.int32)
     weight = ratio(jnp.mean(values), jnp.mean(of_A))
-    null = jnp.min(jnp.where(values > 0, values, jnp.max(values) + 1))
+    null = NULL_SHARE * jnp.min(jnp.where(values > 0, values, jnp.max(values) + 1))
     first = Pass(of_y * root(weight), of_v, ratio(1, values + weight * of_A), steps)
     return (fitted or shared[0]).basis, [first, Pass(of_y * root(null), of_v, 1 / (values + null))]

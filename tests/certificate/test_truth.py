@@ -99,6 +99,7 @@ def test_steps_on_a_pedestal():
     assert (flat.x == np.float32(7.3)).all()
     smooth = admjax.solve(trial.A, np.float32(noisy), admjax.TV(), admjax.Squares(1e5))
     assert smooth.converged
+    assert smooth.iterations == 0
     np.testing.assert_allclose(smooth.x, noisy.mean(), rtol=1e-6)
 
 

@@ -119,6 +119,7 @@ def _is_due(task: Task, run: Run) -> Array:
 
 def _is_due_together(task: Task, run: Run) -> Array:
     """If most members so far are left to the iteration, it may as well step them all."""
-    lost = (run.stage == VERIFY) & (run.error >= run.goal)
-    failures, tries = (across_members(jnp.sum, flags) for flags in (lost, run.iterations > 0))
+    tried = run.iterations > 0
+    lost = tried & (run.stage == VERIFY) & (run.error >= run.goal)
+    failures, tries = (across_members(jnp.sum, flags) for flags in (lost, tried))
     return _is_due(task, run) & (2 * failures <= tries)
