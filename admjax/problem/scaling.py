@@ -20,8 +20,6 @@ from admjax.operators.transforms.unitary import Flatten
 
 # An operator this small is cheap to copy, even if it is matrix-free: 4 MiB in 64-bit.
 SMALL_ENTRIES = 2**19
-# Each pass scales the columns and then the rows. A second settles what the rows disturbed.
-PASSES = 2
 
 
 @pytree
@@ -90,14 +88,14 @@ def choose_factorisation(problem: Any, allowed: bool) -> str:
     return "svd" if allowed and is_small(A) else "none"
 
 
-def find_scaling(problem: Any, factorisation: str, quick: bool = False) -> Scaling:
+def find_scaling(problem: Any, factorisation: str) -> Scaling:
     """Scale the rows and columns where that is allowed, and diagonalise A A* as chosen.
 
-    A `quick` SVD compiles sooner, but gives a `norm` of zero if A is ill-conditioned.
+    A "one-pass svd" compiles sooner, but gives a `norm` of zero if A is ill-conditioned.
     """
     A, b = problem.A, problem.b
-    if factorisation == "svd":
-        scaling = _from_matrix(problem, quick)
+    if factorisation in ("svd", "one-pass svd"):
+        scaling = _from_matrix(problem, one_pass=factorisation != "svd")
     elif factorisation == "known":
         scaling = from_spectrum(A.row_spectrum(), b)
     else:
@@ -133,7 +131,7 @@ def above_rounding(squares: Array) -> Array:
     return jnp.where(squares > (ROUNDINGS * epsilon(squares)) ** 2 * jnp.max(squares), squares, 0)
 
 
-def _from_matrix(problem: Any, quick: bool) -> Scaling:
+def _from_matrix(problem: Any, one_pass: bool) -> Scaling:
     A, b = problem.A, problem.b
     matrix = like(A.matrix(), b)
     scaling = _equilibrate(problem, Dense(matrix).squared())
@@ -145,7 +143,7 @@ def _from_matrix(problem: Any, quick: bool) -> Scaling:
         frozen = jax.lax.stop_gradient(matrix)
         Q, B, values = svd.follow(matrix, *when(changed, lambda _: svd.decompose(frozen), kept))
     else:
-        Q, B, values = svd.decompose(matrix, problem.samples is not None, quick)
+        Q, B, values = svd.decompose(matrix, problem.samples is not None, one_pass)
     rotation = Dense(Q) @ Flatten(A.out_shape)
     # A user's function is still called for every product: its copy only serves to rotate it.
     rotated = Dense(B) @ Flatten(A.in_shape) if A.trusted else rotation @ scaling.scale(A)
@@ -159,20 +157,18 @@ def copy_calls(A: Operator) -> int:
 
 
 def _equilibrate(problem: Any, squared: Operator) -> Scaling:
+    """Scale the columns and then the rows, each if the functions allow it."""
     A, squared = problem.A, jax.lax.stop_gradient(squared)
     share, real = jax.lax.stop_gradient(problem.regularizer).share_steps, problem.b.real.dtype
-    row_scale, column_scale = jnp.ones(A.out_shape, real), jnp.ones(A.in_shape, real)
-    # A row at the level of rounding must not become a constraint. So short a column is just units.
-    rows, eps = problem.fidelity.separable or bool(problem.analyses), epsilon(problem.b)
-    columns = not problem.analyses and share(column_scale) is not None
-    for _ in range(PASSES if rows and columns else 1):
-        if columns:
-            energy = squared.adjoint(row_scale.reshape(squared.out_shape) ** 2)
-            column_scale = _balance(share(energy.reshape(A.in_shape)), eps**2)
-        if rows:
-            energy = squared.apply(column_scale.reshape(squared.in_shape) ** 2)
-            row_scale = _balance(energy.reshape(A.out_shape), ROUNDINGS * eps)
-    return Scaling(row_scale if rows else None, column_scale if columns else None)
+    ones, eps, rows, columns = jnp.ones(A.in_shape, real), epsilon(problem.b), None, None
+    if not problem.analyses and share(ones) is not None:
+        energy = squared.adjoint(jnp.ones(squared.out_shape, real))
+        columns = _balance(share(energy.reshape(A.in_shape)), eps**2)
+    if problem.fidelity.separable or problem.analyses:
+        energy = squared.apply(times(ones, columns).reshape(squared.in_shape) ** 2)
+        # A row at the level of rounding must not become a constraint. So short a column is units.
+        rows = _balance(energy.reshape(A.out_shape), ROUNDINGS * eps)
+    return Scaling(rows, columns)
 
 
 def _balance(energy: Array, negligible: float) -> Array:

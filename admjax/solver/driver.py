@@ -83,9 +83,11 @@ def scaling_of(plan: Plan, problem: Problem) -> Scaling:
     if problem.scaling.norm is not None:
         return problem.scaling
     problem = _without_data(problem)
-    quick = plan.factorisation == "svd" and is_plain(problem)
-    scaling = _scaling(plan, quick, problem)
-    return _scaling(plan, False, problem) if quick and not scaling.norm else scaling
+    if plan.factorisation == "svd" and is_plain(problem):
+        scaling = _scaling(plan._replace(factorisation="one-pass svd"), problem)
+        if scaling.norm:
+            return scaling
+    return _scaling(plan, problem)
 
 
 def _without_data(problem: Problem) -> Problem:
@@ -156,9 +158,9 @@ def _canonical(plan: Plan, batch: Batch) -> Batch:
     return batch.transform(change)
 
 
-@stage(1)
-def _scaling(plan: Plan, quick: bool, problem: Problem) -> Scaling:
-    return replace(find_scaling(problem, plan.factorisation, quick), picture=plan.picture)
+@stage()
+def _scaling(plan: Plan, problem: Problem) -> Scaling:
+    return replace(find_scaling(problem, plan.factorisation), picture=plan.picture)
 
 
 @stage()

@@ -1,8 +1,10 @@
 """Decide how a batch is solved, from shapes, kinds, dtypes and the device alone.
 
-This is the only file that asks which device that is, and the only one that chooses a route.
+This is the only file that asks which device that is. The choice of a factorisation is written in
+`problem/scaling.py`, since a loop of a user's own needs it too, and the plan records it.
 """
 
+import functools
 import math
 from typing import Any, NamedTuple
 
@@ -69,6 +71,8 @@ TYPICAL_STEPS = 30
 PATIENCE_RANGE = 96, 3000
 # Newton's method may then do this many times the work that the iteration has done.
 BUDGET = 8
+# Without a copy, its step takes about this many of conjugate gradients, each costing an iteration.
+STEP_COST = 30
 
 
 class Device(NamedTuple):
@@ -160,7 +164,14 @@ def device_of(batch: Batch) -> Device:
 
 def make_plan(batch: Batch, device: Device) -> Plan:
     """Return the plan. It is worked out from abstract values, once for each kind of batch."""
-    return _plan.eval_shape(batch, device)
+    leaves, structure = jax.tree.flatten(batch)
+    return _plan(structure, tuple(map(jax.typeof, leaves)), device)
+
+
+@functools.lru_cache(maxsize=1024)
+def _plan(structure: Any, types: tuple[Any, ...], device: Device) -> Plan:
+    batch = jax.tree.unflatten(structure, [jax.ShapeDtypeStruct(t.shape, t.dtype) for t in types])
+    return jax.eval_shape(functools.partial(_choose, device=device), batch)
 
 
 def _choose(batch: Batch, device: Device) -> Plan:
@@ -193,9 +204,6 @@ def _choose(batch: Batch, device: Device) -> Plan:
         tail=tail,
         simple_code=cpu and max(lengths) <= SHORT,
     )
-
-
-_plan = jax.jit(_choose, static_argnums=1)
 
 
 def _first_stage(batch: Batch, problem: Problem, serial: bool) -> tuple[FirstStage | None, int]:
@@ -270,8 +278,7 @@ def _newton(problem: Problem, factorisation: str, may_copy: bool) -> Newton | No
         step = 16 * parts**2 * m * n * (A.stored or factorisation == "svd") + 300 * length + 1e5
         return Newton(True, newton / step)
     suits = factorisation == "none" and not problem.analyses and min(m, n) <= SHORT
-    # Without a copy, a step takes as many of conjugate gradients, each costing an iteration.
-    return Newton(False, TYPICAL_STEPS) if suits else None
+    return Newton(False, STEP_COST) if suits else None
 
 
 def _chunks(problem: Problem, count: int, cpu: bool) -> tuple[int, int]:

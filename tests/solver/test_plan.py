@@ -40,6 +40,11 @@ def test_the_stages(A, batch, options, stages):
     assert plan(A, batch, **options).stages == stages
 
 
+def test_a_plan_is_worked_out_once_for_each_kind_of_batch():
+    assert plan(SMALL) is plan(SMALL + 1)
+    assert plan(SMALL) is not plan(SMALL, (2,))
+
+
 def test_the_factorisation():
     large = scipy.sparse.eye_array(1000, 2000, format="csr")
     operators = SMALL, ops.partial_dct(64, [1, 5]), large, scipy.sparse.eye_array(9, format="csr")

@@ -30,7 +30,7 @@ def affordable(m: int, n: int) -> bool:
 
 @promoting
 def decompose(
-    matrix: Array, dependent: bool = False, quick: bool = False
+    matrix: Array, dependent: bool = False, one_pass: bool = False
 ) -> tuple[Array, Array, Array]:
     """Return Q = U*, B = ΣV* and Σ², for the thin decomposition `matrix` = UΣV*.
 
@@ -38,14 +38,14 @@ def decompose(
     derivative where values repeat, so Q only follows the range, B is Q @ matrix, and Σ² is the
     diagonal of BB*. That does not stay diagonal: divide by it with `solve_damped`.
 
-    A wide matrix gets only one pass, if that resolves its values. With `quick`, no more passes are
+    A wide matrix gets only one pass, if that resolves its values. With `one_pass`, no more are
     compiled, and the values of a matrix that needs them are all zero.
     If its rows are likely to be `dependent`, that pass looks for the values that are zero.
     """
     m, n = matrix.shape
     frozen = jax.lax.stop_gradient(matrix)
     if m <= n:
-        Q, B, values = _wide(frozen, dependent, quick)
+        Q, B, values = _wide(frozen, dependent, one_pass)
     else:
         V, s, Q = _refine(_adjoint(frozen), *_gram_eigenpairs(_adjoint(frozen)))
         B, values = s[:, None] * _adjoint(V), s**2
@@ -72,7 +72,7 @@ def _rounding(X: Array) -> float:
     return epsilon(X) * (4 + len(X) ** 0.5)
 
 
-def _wide(X: Array, dependent: bool, quick: bool) -> tuple[Array, Array, Array]:
+def _wide(X: Array, dependent: bool, one_pass: bool) -> tuple[Array, Array, Array]:
     values, U = _gram_eigenpairs(X)
 
     def refined(_: tuple[Array, Array, Array]) -> tuple[Array, Array, Array]:
@@ -86,7 +86,7 @@ def _wide(X: Array, dependent: bool, quick: bool) -> tuple[Array, Array, Array]:
         B = jnp.where(found[:, None] > 0, B, 0)
     least = jnp.min(jnp.where(found == 0, found[-1], found)) if dependent else found[0]
     resolved = least > epsilon(found) ** 0.5 * found[-1]
-    if quick:
+    if one_pass:
         return _adjoint(U), B, jnp.where(resolved, found, 0)
     return when(~resolved, refined, (_adjoint(U), B, found))
 
