@@ -8,7 +8,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from admjax._least_squares import MAX_STEPS, cgls
+from admjax._least_squares import cgls
 from admjax._numerics import epsilon, magnitude, norm, ratio, restrict, root
 from admjax._numerics import noise as random_noise
 from admjax._pytree import is_concrete, replace
@@ -17,6 +17,9 @@ from admjax.problem.scaling import over, times
 
 # So many random products give the lengths of the columns of a function, to within about a third.
 PROBES = 8
+# Any offset is valid, and so many steps take out the bulk of it. On ill-conditioned columns, more
+# would fit noise with huge entries.
+FIT_STEPS = 20
 
 
 def moves_dual(problem: Problem) -> bool:
@@ -74,7 +77,7 @@ def fit_offset(problem: Problem) -> tuple[Array, Array]:
         u = restrict(u.real, u) if problem.real else u
         return scale * (u if W is None else jnp.broadcast_to(jnp.mean(u), u.shape))
 
-    steps, accuracy = MAX_STEPS if W is None else 1, epsilon(b) * norm(b)
+    steps, accuracy = FIT_STEPS if W is None else 1, epsilon(b) * norm(b)
     apply, adjoint = (lambda u: A.apply(project(u))), (lambda r: project(A.adjoint(r)))
     fit = cgls(apply, adjoint, b, accuracy, steps, epsilon(b) ** 0.5)
     return project(fit.u), calls + 2 * fit.steps

@@ -13,6 +13,7 @@ from sklearn import datasets, linear_model
 import admjax
 from admjax import Status
 from admjax import operators as ops
+from admjax.certificate import free
 from benchmarks.reference import Case
 from benchmarks.sweep import check
 from benchmarks.sweep.fitting import LONG, TALL, WIDE
@@ -60,6 +61,14 @@ def test_an_offset_moves_only_the_intercept():
         solution, _ = solve_honestly(lasso(G, G @ x + noise + offset, 3.0, INTERCEPT))
         assert solution.converged
         np.testing.assert_allclose(solution.x - offset * (1 - INTERCEPT), level.x, atol=3e-3)
+
+
+def test_an_offset_on_blurred_entries_does_not_fit_the_noise():
+    places = np.arange(100.0)
+    blur = np.exp(-((places[:, None] - places) ** 2) / 8) / 5
+    b = blur.sum(1) + 0.01 * noise(np.random.default_rng(0), (100,))
+    problem = admjax.Problem(blur, b, admjax.L1(1.0 * (places >= 50)), admjax.Squares(0.01))
+    assert np.abs(free.fit_offset(problem)[0]).max() < 100
 
 
 @pytest.mark.parametrize("dtype", [np.float32, np.float64])
