@@ -28,10 +28,6 @@ from admjax.problem.scaling import over, times
 SPREAD = 1.5
 # The price of a violated constraint is estimated from y. This covers y's distance from the optimum.
 PRICE_MARGIN = 3.0
-# In whitened rows, the price of an equation is far from tight already, and needs only this margin.
-WHITENED_MARGIN = 1.25
-# The y of a very sparse x does not foresee the cost of fitting noise: up to this share of √n‖A⁺r‖.
-DENSE_SHARE = 0.7
 
 
 class Certificate(NamedTuple):
@@ -152,25 +148,25 @@ def conjugate_at(F: Fidelity, r: Array, y: Array) -> Array:
 
 def _price(problem: Problem, at: Residuals) -> Array:
     """Bound Re(y*·r): how far violating a constraint by r can take x below the optimum."""
-    scaling = problem.scaling
+    scaling, spectrum = problem.scaling, problem.scaling.spectrum
     scaled = times(at.r, scaling.rows)
-    price = norm(over(at.y, scaling.rows)) * norm(scaled)
-    spectrum, whitened = scaling.spectrum, price
+    whitened = price = PRICE_MARGIN * norm(over(at.y, scaling.rows)) * norm(scaled)
     if spectrum is None or (spectrum.values.ndim and not problem.fidelity.constrains):
-        return PRICE_MARGIN * price
-    if not spectrum.values.ndim:
-        distance = norm(scaled) * ratio(1, root(spectrum.values))
-    else:
+        return price
+    distance = norm(spectrum.rotation.apply(scaled) * ratio(1, root(spectrum.values)))
+    if spectrum.values.ndim:
         # As ‖A*y‖·‖A⁺r‖, it holds even while y is still growing along a small singular value.
         Aty = at.z if (W := problem.transform) is None or at.v is None else at.z + W.adjoint(at.v)
-        distance = norm(spectrum.rotation.apply(scaled) * ratio(1, root(spectrum.values)))
-        whitened = norm(times(Aty, scaling.columns)) * distance
-    whitened = jnp.maximum(WHITENED_MARGIN * whitened, _dense_price(problem) * distance)
-    return jnp.where(problem.fidelity.radius() == 0, whitened, PRICE_MARGIN * price)
+        whitened = PRICE_MARGIN * norm(times(Aty, scaling.columns)) * distance
+    whitened = jnp.maximum(whitened, _dense_price(problem) * distance)
+    return jnp.where(problem.fidelity.radius() == 0, whitened, price)
 
 
 def _dense_price(problem: Problem) -> Array | float:
-    """What ℓ1 charges for a move of unit length that fits noise, and so uses many entries."""
+    """What ℓ1 charges for a move of unit length that uses every entry: √n, without weights.
+
+    The y of a very sparse x does not foresee that cost of fitting noise.
+    """
     h = problem.regularizer
     if h.is_indicator or not (
         problem.fidelity.constrains and h.separable and h.dual_radius() is not None
@@ -178,4 +174,4 @@ def _dense_price(problem: Problem) -> Array | float:
         return 0.0
     weights = times(jnp.asarray(h.dual_radius()) + problem.zero().real, problem.scaling.columns)
     bargains = ratio(1, charged(weights))
-    return DENSE_SHARE * ratio(jnp.count_nonzero(bargains).astype(bargains.dtype), norm(bargains))
+    return ratio(jnp.count_nonzero(bargains).astype(bargains.dtype), norm(bargains))
