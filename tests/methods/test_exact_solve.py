@@ -43,6 +43,13 @@ def test_the_coefficients_are_exact(mu, calls, tol, error):
 
 
 @pytest.mark.usefixtures("no_factorisation")
+def test_a_crowded_support_settles_before_it_is_solved_on():
+    solution = admjax.lasso(A, B, 0.003)
+    assert solution.converged.all()
+    assert solution.iterations.mean() <= 1.5
+
+
+@pytest.mark.usefixtures("no_factorisation")
 def test_basis_pursuit_finds_the_support_itself():
     solution = admjax.basis_pursuit(A, CLEAN)
     assert solution.converged.all()

@@ -23,6 +23,8 @@ from admjax.problem.scaling import over, times
 FIRST_PENALTY = 0.6
 # That solution is damped by this share of the mean eigenvalue of AA*.
 RIDGE = 1e-2
+# A warm start's β may be extreme. It is kept between this share of the first β and that itself.
+LEAST_WARM = 1e-3
 # The best β is a little below ‖Δx‖/‖Δz‖, on problems of every kind that was measured.
 BIAS = 0.75
 # The rounding that a large penalty brings into a derivative is kept below this share of it.
@@ -66,8 +68,8 @@ def init(problem: Problem, start: Start | None) -> State:
     u = restrict(B.adjoint(solve_damped(B, values, RIDGE * jnp.mean(values), c)), x)
     beta = FIRST_PENALTY * typical_threshold(h, u, problem.fidelity, jnp.mean(values))
     if start is not None:
-        if start.penalty is not None:  # That of another solve may be extreme.
-            beta = jnp.clip(_or_else(start.penalty, beta), PROBE * beta, beta)
+        if start.penalty is not None:
+            beta = jnp.clip(_or_else(start.penalty, beta), LEAST_WARM * beta, beta)
         u = _position(problem, start, beta)
     x = h.prox(u, beta)
     y, Aty, gain = jax.tree.map(jnp.zeros_like, (c, x, beta))

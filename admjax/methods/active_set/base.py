@@ -30,8 +30,6 @@ class ActiveSet:
 
     #: Whether the members of a batch should take a round together, to share their products.
     together = False
-    #: Whether a round reads `Aim.cut`, so that the error must be estimated before the first.
-    aims = False
 
     def step(self, problem: Problem, state: Any, aim: Aim) -> tuple[Any, Any, Any]:
         """Return the state after a round, its uses of A, and whether another is worth trying."""

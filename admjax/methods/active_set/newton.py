@@ -101,7 +101,7 @@ class Newton(ActiveSet):
             z if start.v is None or (W := problem.transform) is None else z + W.adjoint(start.v)
         )
         beta = ratio(size, pull, size)
-        slack = jnp.maximum(ratio(norm(r), norm(y)), ratio(size * pull, inner(y, y)))
+        slack = ratio(size * pull, inner(y, y))
         slack = jnp.where(slack > 0, slack, beta * scaling.norm**2)
 
         parts: list[tuple[Operator, Any, Array]]

@@ -100,10 +100,8 @@ def _mend_signs(problem: Problem, shared: System, state: State) -> State:
 def step(problem: Problem, shared: System, state: State) -> State:
     """Solve on the support, and mend its signs."""
     h, lengths, signs = problem.regularizer, shared.lengths, state.signs
-    weights, mu = (
-        charged(jnp.asarray(h.dual_radius())),
-        jnp.asarray(problem.fidelity.dual_curvature()),
-    )
+    weights = charged(jnp.asarray(h.dual_radius()))
+    mu = jnp.asarray(problem.fidelity.dual_curvature())
     bounds = signs * weights
     targets = jnp.stack([mu * bounds, -bounds])[: len(state.pulls)]
     sides = jnp.where(signs[None] == 0, 0, (state.pulls - targets) / lengths[None])
@@ -111,10 +109,9 @@ def step(problem: Problem, shared: System, state: State) -> State:
     held = _Support(shared, signs != 0)
     moves = held.solve((sides * ratio(1, units)).astype(np.float32)) * units
 
-    x = state.x + moves[0] / lengths
-    # In basis pursuit, an entry of x or of A*r within the rounding of the move is zero.
-    distance = norm(moves[0] + state.moves[0] * lengths)
-    noise = 0 if _is_lasso(problem) else NOISE * NARROW_EPSILON * distance
+    x, noise = state.x + moves[0] / lengths, jnp.zeros_like(mu)
+    if not _is_lasso(problem):  # An entry of x or of A*r within the rounding of the move is zero.
+        noise = NOISE * NARROW_EPSILON * norm(moves[0] + state.moves[0] * lengths)
     ahead = lengths * jnp.where((weights == 0) & (problem.admit(x) == x), jnp.abs(x), x * signs)
     moves = moves.at[0].set(jnp.where(ahead > noise, moves[0], -state.x * lengths))
     images = held.times_gram((moves * ratio(1, units)).astype(np.float32))

@@ -4,6 +4,7 @@ A round counts as one iteration, and is observed and verified as a block of step
 """
 
 import functools
+import math
 from typing import Any
 
 import jax.numpy as jnp
@@ -26,9 +27,6 @@ from admjax.solver.run import ITERATE, NEVER, VERIFY, Run
 from admjax.solver.stages.begin import new_run
 from admjax.solver.stages.iterate import next_pause, observe
 from admjax.solver.stages.verify import verify
-
-# After Newton's method has failed, the iteration goes on to this many times its steps so far.
-BACKOFF = 3
 
 
 def take_round(solver: ActiveSet, task: Task, run: Run) -> Run:
@@ -59,16 +57,15 @@ def before_iteration(plan: Plan, has_free: bool, batch: Batch) -> Run:
         return run.update(calls=run.calls + 2 * (task.start is not None))
 
     def look(task: Task, run: Run) -> Run:
-        """The start may need no round at all. The history begins with the first that is taken."""
+        """Estimate the error, for the first round's aim. It is left out of the history."""
         at = solver.residuals(task.problem, run.state)
         return replace(observe(task, replace(run, history=None), at, 0, 0)[0], history=run.history)
 
     def solve(some: Batch, runs: Run) -> Run:
         work = functools.partial(take_round, solver)
-        runs = some.map(look, runs) if solver.aims else runs
         if solver.together:
             return schedule.in_chunks(work, _is_due_together, some, runs, plan.chunk)
-        return schedule.in_chunks(work, _is_due, some, runs, repeat=True)
+        return schedule.in_chunks(work, _is_due, some, some.map(look, runs), repeat=True)
 
     def follow(carry: tuple[Any, Any], row: Batch, runs: Run) -> tuple[Any, Run]:
         states = row.map(lambda task, *last: solver.following(task.problem, *last), *carry)
@@ -90,18 +87,24 @@ def before_iteration(plan: Plan, has_free: bool, batch: Batch) -> Run:
 
 
 def after_iteration(plan: Plan, task: Task, began: Run) -> Run:
-    """Take Newton steps from the method's last point, as many as the budget allows."""
+    """Take Newton steps from the method's last point, as many as the budget allows.
+
+    If they fail, the iteration does as much work as they did before they are tried again.
+    """
     assert plan.after is not None
     (copies, cost), problem, method = plan.after, began.iterated(task.problem), task.method
     start = at_hand(problem, method.point(problem, began.state))
     solver = Newton(problem, start, began.reach, copies)
 
+    def work(run: Run) -> Array:
+        """That of this stage so far, in iterations."""
+        if copies:
+            return (run.iterations - began.iterations) * math.ceil(cost)
+        return (run.calls - began.calls) // 2
+
     def round_(run: Run) -> Run:
         run = take_round(solver, task, run)
-        work = (
-            (run.iterations - began.iterations) * cost if copies else (run.calls - began.calls) / 2
-        )
-        over = work / BUDGET >= began.iterations
+        over = work(run) // BUDGET >= began.iterations
         over |= proves_infeasible(problem, run.ray, run.best.x, run.reach, task.tol)
         return run.update(stage=jnp.where(over, VERIFY, run.stage))
 
@@ -110,7 +113,7 @@ def after_iteration(plan: Plan, task: Task, began: Run) -> Run:
     # A digit more costs only a step or two, and the solver's state does not outlive this stage.
     run = run.update(state=solver.first, goal=began.goal / 10, newton_at=NEVER)
     run = while_loop(functools.partial(_is_due, task), round_, run)
-    return run.update(state=began.state, goal=began.goal, newton_at=BACKOFF * run.iterations)
+    return run.update(state=began.state, goal=began.goal, newton_at=run.iterations + work(run))
 
 
 def _is_due(task: Task, run: Run) -> Array:
@@ -118,8 +121,11 @@ def _is_due(task: Task, run: Run) -> Array:
 
 
 def _is_due_together(task: Task, run: Run) -> Array:
-    """If most members so far are left to the iteration, it may as well step them all."""
-    tried = run.iterations > 0
+    """A member whose signs are exact needs no cheap steps, so it waits for a chunk of its like.
+
+    If most members so far are left to the iteration, it may as well step them all.
+    """
+    due, tried, exact = _is_due(task, run), run.iterations > 0, run.state.exact
     lost = tried & (run.stage == VERIFY) & (run.error >= run.goal)
-    failures, tries = (across_members(jnp.sum, flags) for flags in (lost, tried))
-    return _is_due(task, run) & (2 * failures <= tries)
+    failures, tries, searches = (across_members(jnp.sum, a) for a in (lost, tried, due & ~exact))
+    return due & (~exact | (searches == 0)) & (2 * failures <= tries)
