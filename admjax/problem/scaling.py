@@ -20,6 +20,9 @@ from admjax.operators.transforms.unitary import Flatten
 
 # An operator this small is cheap to copy, even if it is matrix-free: 4 MiB in 64-bit.
 SMALL_ENTRIES = 2**19
+# Each pass scales the columns and then the rows. In the first, one long row can set all the column
+# scales, and the second mends that.
+PASSES = 2
 
 
 @pytree
@@ -157,18 +160,20 @@ def copy_calls(A: Operator) -> int:
 
 
 def _equilibrate(problem: Any, squared: Operator) -> Scaling:
-    """Scale the columns and then the rows, each if the functions allow it."""
     A, squared = problem.A, jax.lax.stop_gradient(squared)
     share, real = jax.lax.stop_gradient(problem.regularizer).share_steps, problem.b.real.dtype
-    ones, eps, rows, columns = jnp.ones(A.in_shape, real), epsilon(problem.b), None, None
-    if not problem.analyses and share(ones) is not None:
-        energy = squared.adjoint(jnp.ones(squared.out_shape, real))
-        columns = _balance(share(energy.reshape(A.in_shape)), eps**2)
-    if problem.fidelity.separable or problem.analyses:
-        energy = squared.apply(times(ones, columns).reshape(squared.in_shape) ** 2)
-        # A row at the level of rounding must not become a constraint. So short a column is units.
-        rows = _balance(energy.reshape(A.out_shape), ROUNDINGS * eps)
-    return Scaling(rows, columns)
+    row_scale, column_scale = jnp.ones(A.out_shape, real), jnp.ones(A.in_shape, real)
+    # A row at the level of rounding must not become a constraint. So short a column is just units.
+    rows, eps = problem.fidelity.separable or bool(problem.analyses), epsilon(problem.b)
+    columns = not problem.analyses and share(column_scale) is not None
+    for _ in range(PASSES if rows and columns else 1):
+        if columns:
+            energy = squared.adjoint(row_scale.reshape(squared.out_shape) ** 2)
+            column_scale = _balance(share(energy.reshape(A.in_shape)), eps**2)
+        if rows:
+            energy = squared.apply(column_scale.reshape(squared.in_shape) ** 2)
+            row_scale = _balance(energy.reshape(A.out_shape), ROUNDINGS * eps)
+    return Scaling(row_scale if rows else None, column_scale if columns else None)
 
 
 def _balance(energy: Array, negligible: float) -> Array:

@@ -61,6 +61,15 @@ def test_a_tiny_entry_does_not_stall_32_bits(linearised):
         assert solution.iterations <= 250
 
 
+def test_one_long_row_does_not_set_the_scales_of_the_columns():
+    rng = np.random.default_rng(0)
+    A, x = rng.standard_normal((60, 150)), np.arange(150) % 15 == 0
+    A[0] *= 1e4
+    method = admjax.Accelerated(factorize=False, finish=False)
+    solution = admjax.basis_pursuit(A, A @ x, method=method, max_iter=600)
+    np.testing.assert_allclose(solution.x, x, atol=1e-4)
+
+
 def test_an_ill_conditioned_matrix_is_finished_without_a_copy():
     """Rounding alone can triple one solve's work, so the ceiling is on the median over units."""
     rng = np.random.default_rng(0)
