@@ -14,6 +14,8 @@ from jax.experimental import sparse
 import admjax
 from admjax import operators as ops
 from admjax.solver.autodiff import backward
+from benchmarks.sweep.check import draw
+from benchmarks.sweep.trial import Kind
 
 OPTIONS = {"tol": 1e-11, "method": admjax.Accelerated(finish=False)}
 TARGET = np.random.default_rng(1).standard_normal(N)
@@ -279,3 +281,17 @@ def test_extrapolation_speeds_up_slow_modes():
     z = backward.solve_linear(apply, apply, jnp.ones(5000), effort)
     assert np.linalg.norm(values * z - 1) < 2e-3 * 5000**0.5
     assert len(calls) <= 300  # Plain steps would take thousands.
+
+
+@pytest.mark.slow
+def test_a_ball_as_small_as_the_rounding_of_b_has_a_finite_derivative():
+    """Its linear system is singular to rounding, and gets the least-squares answer."""
+    trial, _ = draw(Kind("picture", "bpdn", 32, ((12, 12), "identity", False)), 1048)
+
+    def solve(b, delta):
+        return admjax.solve(trial.A, b, trial.regularizer, admjax.Ball(delta)).x
+
+    delta = np.float32(trial.parameter)
+    push = jax.jit(lambda db: jax.jvp(solve, (trial.b, delta), (db, delta))[1])
+    for db in noise(np.random.default_rng(0), (12, *trial.b.shape)):
+        assert np.isfinite(push(np.float32(delta * db / np.linalg.norm(db)))).all()

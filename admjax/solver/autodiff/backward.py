@@ -65,7 +65,9 @@ class Estimate(NamedTuple):
 def solve_linear(apply: Map, adjoint: Map, r: Any, effort: Effort) -> Any:
     """Return the z with apply(z) = r, or NaN. I − `apply` should not expand."""
     rhs, unravel = ravel(r)
-    peak, floor, small = jnp.max(jnp.abs(rhs)), FLOOR * epsilon(rhs), rhs.size <= SMALL
+    # A slope takes the map and its adjoint, which both round. Below this, a singular value is 0.
+    floor = 2 * FLOOR * epsilon(rhs)
+    peak, small = jnp.max(jnp.abs(rhs)), rhs.size <= SMALL
     rhs *= ratio(1, peak)  # Its squares could overflow, or vanish.
     rhs, size = rhs * ratio(1, norm(rhs)), peak * norm(rhs)
     # The residual aims at `tol`, and has failed above its root. Neither is looser than by default.
