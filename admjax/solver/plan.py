@@ -28,14 +28,14 @@ WORKING_SETS, EXACT_SOLVE = "working sets", "exact solve"
 
 # Steps between estimates of the error. Fewer spend more on checking, and more overshoot.
 BLOCK = 8
-# From this many unknowns on, the time of a step is that of its passes over memory.
-PICTURE = 2**15
+# Vectors up to this long stay in a CPU's cache. With longer ones, the time of a step is that of its
+# passes over memory.
+CACHED = 2**14
 # On vectors up to this long, XLA's simpler code for a CPU is as fast as its usual, and Newton's
 # method by products gains on the iteration.
 SHORT = 2**13
 
-# On a CPU, a chunk's vectors should stay in cache, and a dense product needs this many to be quick.
-CHUNK_ENTRIES = 2**14
+# A dense product needs this many members in a chunk to be quick.
 DENSE_CHUNK = 64
 # A step of a whole chunk costs about as much as this share of its members, stepped one by one.
 TAIL_SHARE = 1 / 5
@@ -194,7 +194,7 @@ def _choose(batch: Batch, device: Device) -> Plan:
         after,
         factorisation,
         block=BLOCK,
-        picture=A.shape[1] >= PICTURE,
+        picture=A.shape[1] > CACHED,
         # Under `vmap`, an active set would be solved in every one of its sizes. And members with
         # their own sample weights share no products.
         in_turn=before is not None or (serial and bool(owned(given.samples))),
@@ -285,6 +285,6 @@ def _chunks(problem: Problem, count: int, cpu: bool) -> tuple[int, int]:
     """The members in a chunk, and how many are left to step alone. An accelerator takes all."""
     if not cpu:
         return count, 1
-    chunk = max(CHUNK_ENTRIES // sum(problem.A.shape), DENSE_CHUNK if problem.A.stored else 1)
+    chunk = max(CACHED // sum(problem.A.shape), DENSE_CHUNK if problem.A.stored else 1)
     chunk = min(chunk, count)
     return chunk, max(1, int(TAIL_SHARE * min(chunk, DENSE_CHUNK)))
