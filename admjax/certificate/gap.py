@@ -28,6 +28,9 @@ from admjax.problem.scaling import over, times
 SPREAD = 1.5
 # The price of a violated constraint is estimated from y. This covers y's distance from the optimum.
 PRICE_MARGIN = 3.0
+# In whitened rows, the price of an equation is far from tight already, and needs only this margin.
+# With the larger one, rounding alone would leave many 32-bit solves uncertified.
+WHITENED_MARGIN = 1.25
 
 
 class Certificate(NamedTuple):
@@ -150,16 +153,16 @@ def _price(problem: Problem, at: Residuals) -> Array:
     """Bound Re(y*·r): how far violating a constraint by r can take x below the optimum."""
     scaling, spectrum = problem.scaling, problem.scaling.spectrum
     scaled = times(at.r, scaling.rows)
-    whitened = price = PRICE_MARGIN * norm(over(at.y, scaling.rows)) * norm(scaled)
+    whitened = price = norm(over(at.y, scaling.rows)) * norm(scaled)
     if spectrum is None or (spectrum.values.ndim and not problem.fidelity.constrains):
-        return price
+        return PRICE_MARGIN * price
     distance = norm(spectrum.rotation.apply(scaled) * ratio(1, root(spectrum.values)))
     if spectrum.values.ndim:
         # As ‖A*y‖·‖A⁺r‖, it holds even while y is still growing along a small singular value.
         Aty = at.z if (W := problem.transform) is None or at.v is None else at.z + W.adjoint(at.v)
-        whitened = PRICE_MARGIN * norm(times(Aty, scaling.columns)) * distance
-    whitened = jnp.maximum(whitened, _dense_price(problem) * distance)
-    return jnp.where(problem.fidelity.radius() == 0, whitened, price)
+        whitened = norm(times(Aty, scaling.columns)) * distance
+    whitened = jnp.maximum(WHITENED_MARGIN * whitened, _dense_price(problem) * distance)
+    return jnp.where(problem.fidelity.radius() == 0, whitened, PRICE_MARGIN * price)
 
 
 def _dense_price(problem: Problem) -> Array | float:
