@@ -135,8 +135,8 @@ class WorkingSets(ActiveSet):
         level = jnp.maximum(mu, CONTINUATION * jnp.max(pulls))
         kept = _by_column((now.x != 0) | (h.dual_radius() == 0))
         priorities = jnp.where(kept, jnp.inf, pulls / level)
-        chosen, choice = _choose(priorities, self.columns.loads, sizes)
-        cut = jnp.where(level == mu, jnp.minimum(cut, ROUGH), ROUGH)
+        chosen, choice, complete = _choose(priorities, self.columns.loads, sizes)
+        cut = jnp.where(complete & (level == mu), jnp.minimum(cut, ROUGH), ROUGH)
         floor = epsilon(mu) ** 2 * jnp.max(abs2(now.g) / self.energies)
         cost = 2 * jnp.array(sizes, mu.dtype)[choice] / sizes[-1]
         most = jnp.where(mu > 0, self.budget - state.calls, 0) / cost
@@ -187,8 +187,10 @@ def _by_column(values: Array) -> Array:
     return jnp.max(values, tuple(range(1, values.ndim)))
 
 
-def _choose(priorities: Array, loads: Array | float, sizes: tuple[int, ...]) -> tuple[Array, Array]:
-    """Return the columns of a set, and the index of its size."""
+def _choose(
+    priorities: Array, loads: Array | float, sizes: tuple[int, ...]
+) -> tuple[Array, Array, Array]:
+    """Return the columns of a set, the index of its size, and whether it holds every violation."""
     priorities, steps = priorities.astype(np.float32), jnp.array(sizes, np.float32)
 
     def load(threshold: Array) -> Array:
@@ -207,7 +209,7 @@ def _choose(priorities: Array, loads: Array | float, sizes: tuple[int, ...]) -> 
 
     bracket = uniform((jnp.array([top, top / 2], np.float32), size))[0]
     edge = jax.lax.fori_loop(0, BISECTIONS, halve, bracket)[0]
-    return priorities > edge, choice
+    return priorities > edge, choice, violated <= size
 
 
 def _descend(
