@@ -38,7 +38,7 @@ SHORT = 2**13
 # A dense product needs this many members in a chunk to be quick.
 DENSE_CHUNK = 64
 # A step of a whole chunk costs about as much as this share of its members, stepped one by one.
-TAIL_SHARE = 1 / 5
+TAIL_SHARE = 1 / 4
 
 # With fewer entries than this, factorising A takes a few milliseconds: too few to compile for.
 LARGE = 2**17

@@ -29,8 +29,6 @@ PURSUIT = 3e-3
 # Steps between looks at the support. It has settled when they change at most one sign. A step costs
 # far less than the factorisation that would mend that sign.
 BLOCK = 4
-# Members that step together go on until this share of them has settled.
-QUORUM = 0.75
 # The iteration is far the quicker if the support outgrows the rows while mu is this much too high.
 CROWDED = 2.5
 
@@ -56,14 +54,17 @@ class State(NamedTuple):
 class ExactSolve(ActiveSet):
     """Its linear systems have one of these `sizes`, and `gram` says to form A*A once.
 
-    The cheap steps may use A `budget` times.
+    The cheap steps may use A `budget` times. Members take them together, until no more than the
+    share `tail` of them is still unsettled.
     """
 
     together = True
 
-    def __init__(self, problem: Problem, sizes: tuple[int, ...], budget: float, gram: bool) -> None:
+    def __init__(
+        self, problem: Problem, sizes: tuple[int, ...], budget: float, gram: bool, tail: float
+    ) -> None:
         self.system = support.system(problem.A, sizes, gram)
-        self.lengths, self.budget = self.system.lengths, budget
+        self.lengths, self.budget, self.tail = self.system.lengths, budget, tail
 
     def init(self, problem: Problem, start: Start | None, pull: Array) -> State:
         """Begin at `start`, or at zero. `pull` is A*b."""
@@ -121,6 +122,6 @@ class ExactSolve(ActiveSet):
             return now._replace(steps=steps, lost=lost), lost | settled
 
         def unsettled(carry: tuple[Search, Array]) -> Array:
-            return across_members(jnp.sum, jnp.where(wanted, carry[1] - QUORUM, 0)) < 0
+            return across_members(jnp.sum, jnp.where(wanted, ~carry[1] - self.tail, 0)) > 0
 
         return while_loop(unsettled, block, (search, jnp.zeros_like(wanted)))[0]

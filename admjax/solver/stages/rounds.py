@@ -22,7 +22,7 @@ from admjax.methods.active_set.working_sets import WorkingSets
 from admjax.problem.scaling import Scaling
 from admjax.solver import schedule
 from admjax.solver.batch import Batch, Task
-from admjax.solver.plan import BUDGET, WORKING_SETS, Plan
+from admjax.solver.plan import BUDGET, TAIL_SHARE, WORKING_SETS, Plan
 from admjax.solver.run import ITERATE, NEVER, VERIFY, Run
 from admjax.solver.stages.begin import new_run
 from admjax.solver.stages.iterate import next_pause, observe
@@ -45,7 +45,7 @@ def before_iteration(plan: Plan, has_free: bool, batch: Batch) -> Run:
     solver: Any = (
         WorkingSets(shared, sizes, budget)
         if name == WORKING_SETS
-        else ExactSolve(shared, sizes, budget, gram)
+        else ExactSolve(shared, sizes, budget, gram, TAIL_SHARE)
     )
     batch = batch.replacing(scaling=Scaling(columns=1 / solver.lengths))
 
