@@ -163,6 +163,20 @@ def test_a_step_too_small_for_the_gap_to_feel_still_parts_two_runs():
         np.testing.assert_allclose(mu * dv[:-1], np.cumsum(means - db)[:-1], atol=0.05)
 
 
+@pytest.mark.slow
+def test_a_flat_answer_moves_with_the_mean_of_b():
+    rng, stairs = np.random.default_rng(0), np.arange(128) > 42
+
+    @jax.jit
+    @jax.grad
+    def slopes(b, c):
+        return c @ admjax.solve(ops.Identity(128), b, admjax.TV(), admjax.Squares(1e3)).x
+
+    for _ in range(12):
+        b, c = np.float32(stairs + 0.1 * noise(rng, 128)), np.float32(1 + noise(rng, 128))
+        np.testing.assert_allclose(slopes(b, c), np.full(128, c.mean()), rtol=1e-2)
+
+
 def test_the_fit_moves_rightly_with_equal_columns_and_with_a_tiny_mu():
     rng = np.random.default_rng(0)
     A, db = np.float32(noise(rng, (60, 8))), np.float32(noise(rng, 60))

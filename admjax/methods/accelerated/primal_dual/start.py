@@ -16,8 +16,9 @@ from admjax.problem.model import Problem, Start
 from admjax.problem.scaling import over
 
 # For a derivative, the best penalty on W @ x was about this share of its norm's mean curvature, on
-# pictures that were noisy, blurred and undersampled. A solve ends within `SWING` times of it.
+# pictures that were noisy, blurred and undersampled.
 CURVATURE_SHARE = 0.5
+# That curvature is unbounded at a flat answer, so the penalty stays this close to the solve's own.
 SWING = 30.0
 
 
