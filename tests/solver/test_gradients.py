@@ -177,6 +177,23 @@ def test_a_flat_answer_moves_with_the_mean_of_b():
         np.testing.assert_allclose(slopes(b, c), np.full(128, c.mean()), rtol=1e-2)
 
 
+@pytest.mark.slow
+def test_a_tight_solve_of_a_picture_has_a_gradient():
+    """Its last penalty is far too high for the linear solve. x scales with b and mu together."""
+    shape = 72, 72
+
+    def loss(b, mu, c):
+        solution = admjax.solve(ops.Identity(shape), b, admjax.TV(), admjax.Squares(mu), tol=1e-9)
+        return jnp.sum(c * solution.x)
+
+    both = jax.jit(jax.value_and_grad(loss, (0, 1)))
+    for seed in 4, 6:
+        wobble, c = noise(np.random.default_rng(seed), (2, *shape))
+        b = (np.indices(shape)[0] > 24) + 0.1 * wobble
+        value, (of_b, of_mu) = both(b, 0.3, 1 + c)
+        np.testing.assert_allclose(np.sum(of_b * b) + 0.3 * of_mu, value, rtol=1e-5)
+
+
 def test_the_fit_moves_rightly_with_equal_columns_and_with_a_tiny_mu():
     rng = np.random.default_rng(0)
     A, db = np.float32(noise(rng, (60, 8))), np.float32(noise(rng, 60))
@@ -284,7 +301,7 @@ def test_the_linear_solve_finishes_a_slow_system_and_owns_up_to_a_hopeless_one()
     assert np.isnan(solve(np.geomspace(1, 1e-13, 300) + 0j)).all()
 
 
-def test_extrapolation_speeds_up_slow_modes():
+def test_an_older_iterate_speeds_up_slow_modes():
     values, calls = np.geomspace(1, 1e-3, 5000), []
 
     def apply(z):
@@ -294,7 +311,7 @@ def test_extrapolation_speeds_up_slow_modes():
     effort = backward.Effort(jnp.array(1e-4), jnp.int32(1000))
     z = backward.solve_linear(apply, apply, jnp.ones(5000), effort)
     assert np.linalg.norm(values * z - 1) < 2e-3 * 5000**0.5
-    assert len(calls) <= 300  # Plain steps would take thousands.
+    assert len(calls) <= 150  # Blocks alone take 280.
 
 
 @pytest.mark.slow

@@ -16,12 +16,16 @@ LONG_JUMP = 3
 
 
 class Mix(NamedTuple):
-    """The jump to the best mix of iterates. `residual` is the last move, squared."""
+    """The jump to the best mix of iterates, in which the first has `first_share`.
+
+    `residual` is the last move, squared.
+    """
 
     jump: Any
     promising: Array
     long: Array
     residual: Array
+    first_share: Array
 
 
 def extrapolate(moves: Any, weights: Any) -> Mix:
@@ -42,7 +46,7 @@ def extrapolate(moves: Any, weights: Any) -> Mix:
     back, promising = -sums[:-1] / sums[-1], trace < -PROGRESS * last * sums[-1]
     long = jnp.sum(back[:, None] * gram * back[None]) > LONG_JUMP**2 * count * trace
     jump = jax.tree.map(lambda m: matmul(back, m.reshape(count, -1)).reshape(m.shape[1:]), moves)
-    return Mix(jump, promising, long, last)
+    return Mix(jump, promising, long, last, -back[1])
 
 
 def squared_norm(tree: Any, weights: Any) -> Array:

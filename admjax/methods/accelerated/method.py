@@ -98,7 +98,7 @@ class Accelerated(Method):
         due, clear, u = blocks >= due_at, jnp.array(True), self.position(state)
         if moves is not None:
             weights = splitting_of(problem).weights(inner)
-            jump, promising, long, residual = extrapolate(moves, weights)
+            jump, promising, long, residual, _ = extrapolate(moves, weights)
             rounding = epsilon(residual) ** 2 * squared_norm(u, weights)
             quiet, clear = residual <= FLOOR**2 * rounding, residual > NOISE**2 * rounding
             # A step at the floor is not extrapolated, and calls for a new penalty at once. A long

@@ -12,7 +12,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from admjax._control import while_loop
+from admjax._control import uniform, while_loop
 from admjax._derivatives import ravel
 from admjax._least_squares import cgls
 from admjax._numerics import FLOOR, epsilon, nan_where, norm, ratio, root
@@ -53,13 +53,17 @@ class Effort(NamedTuple):
 
 
 class Estimate(NamedTuple):
-    """z, and its residual relative to r. A residual below `mark` puts off the pause."""
+    """z, and its residual relative to r. A residual below `mark` puts off the pause.
+
+    `older` is an iterate from the last time that happened, and the move that led to it.
+    """
 
     z: Any
     residual: Array
     steps: Array
     mark: Array
     pause_at: Array
+    older: tuple[Any, Any]
 
 
 def solve_linear(apply: Map, adjoint: Map, r: Any, effort: Effort) -> Any:
@@ -90,26 +94,37 @@ def solve_linear(apply: Map, adjoint: Map, r: Any, effort: Effort) -> Any:
 
 
 def _iterate(apply: Map, r: Any, aim: Array, tolerance: Array, patience: Array) -> Estimate:
-    """Take blocks of relaxed steps and jump after each, for as long as the residual falls."""
+    """Take blocks of relaxed steps and jump after each, for as long as the residual falls.
 
-    def step(z: Any, _: None) -> tuple[Any, Any]:
+    The jump also mixes in an older iterate, which spans the slow modes that one block cannot.
+    """
+
+    def step(row: Array, carry: tuple[Any, Any]) -> tuple[Any, Any]:
+        z, moves = carry
         move = jax.tree.map(lambda r, image: RELAXATION * (r - image), r, apply(z))
-        return _plus(z, move), move
+        return _plus(z, move), jax.tree.map(lambda log, m: log.at[row].set(m), moves, move)
 
     def block(now: Estimate) -> Estimate:
-        z, moves = jax.lax.scan(step, now.z, length=BLOCK)
+        older, its_move = now.older
+        moves = jax.tree.map(lambda m: jnp.broadcast_to(m, (1 + BLOCK, *m.shape)), its_move)
+        z, moves = jax.lax.fori_loop(1, 1 + BLOCK, step, uniform((now.z, moves)))
         mix = extrapolate(moves, jax.tree.map(lambda _: 1.0, r))
+        # `extrapolate` takes the first move to have led to `now.z`. It led to `older`.
+        jump = jax.tree.map(lambda j, a, b: j + mix.first_share * (a - b), mix.jump, older, now.z)
         residual, steps = root(mix.residual) / RELAXATION, now.steps + BLOCK
-        renewed = residual, next_pause(steps)
-        mark = select(residual < PROGRESS * now.mark, renewed, (now.mark, now.pause_at))
-        return Estimate(select(mix.promising, _plus(z, mix.jump), z), residual, steps, *mark)
+        first = jax.tree.map(lambda m: m[1], moves)
+        renewed = residual, next_pause(steps), (_plus(now.z, first), first)
+        mark = select(residual < PROGRESS * now.mark, renewed, (now.mark, now.pause_at, now.older))
+        return Estimate(select(mix.promising, _plus(z, jump), z), residual, steps, *mark)
 
     def going(now: Estimate) -> Array:
         goal = jnp.where(now.steps < patience, aim, tolerance)
         return (now.residual > goal) & (now.steps < jnp.minimum(now.pause_at, MAX_STEPS))
 
     z, count = jax.tree.map(jnp.zeros_like, r), jnp.zeros((), jnp.int32)
-    return while_loop(going, block, Estimate(z, _norm(r), count, _norm(r), next_pause(count)))
+    move = jax.tree.map(lambda r: RELAXATION * r, r)
+    first = Estimate(z, _norm(r), count, _norm(r), next_pause(count), (move, move))
+    return while_loop(going, block, first)
 
 
 def _plus(tree: Any, other: Any) -> Any:

@@ -18,7 +18,8 @@ from admjax.problem.scaling import over
 # For a derivative, the best penalty on W @ x was about this share of its norm's mean curvature, on
 # pictures that were noisy, blurred and undersampled.
 CURVATURE_SHARE = 0.5
-# That curvature is unbounded at a flat answer, so the penalty stays this close to the solve's own.
+# That curvature is unbounded at a flat answer. So the penalty stays within this factor of the range
+# from the solve's first to its last.
 SWING = 30.0
 
 
@@ -43,7 +44,8 @@ def resume(problem: Problem, answer: Start, tuned: Array | None) -> State:
     for i, ((W, _), v) in enumerate(zip(problem.analyses, vs, strict=False), 1):
         # The solve's own penalty swings as edges come and go. Here they stay put.
         steady = ratio(CURVATURE_SHARE * inner(v, v), jnp.abs(inner(v, W.apply(answer.x))), rho[i])
-        rho = rho.at[i].set(jnp.clip(steady, rho[i] / SWING, rho[i] * SWING))
+        least = jnp.minimum(rho[i], first[i]) / SWING  # A tight solve ends at a far higher one.
+        rho = rho.at[i].set(jnp.clip(steady, least, rho[i] * SWING))
     sizes = jnp.stack([jnp.mean(bound) for bound in split_of(problem).metric.bounds])
     return replace(_at(problem, answer, rho), first_rho=first, stiffness=jnp.sum(rho * sizes))
 
