@@ -17,7 +17,7 @@ from admjax import Status
 from benchmarks.sweep.check import KINDS, TOL, Result, check_all
 from benchmarks.timing import table
 
-HEADER = "problems", "cut short", "the rest converged", "others", "false", "no reference"
+HEADER = "problems", "cut short", "the rest converged", "others", "false", "wrong x", "no reference"
 
 
 def _summary(results: list[Result]) -> tuple[object, ...]:
@@ -26,7 +26,8 @@ def _summary(results: list[Result]) -> tuple[object, ...]:
     share = counts.pop("converged", 0) / len(whole)
     others = ", ".join(f"{count} {word}" for word, count in counts.items()) or "none"
     false, unchecked = sum(r.false for r in results), sum(np.isnan(r.error) for r in results)
-    return len(results), len(results) - len(whole), f"{share:.1%}", others, false, unchecked
+    cut, wrong = len(results) - len(whole), sum(result.inaccurate for result in whole)
+    return len(results), cut, f"{share:.1%}", others, false, wrong, unchecked
 
 
 def main() -> None:
@@ -42,7 +43,8 @@ def main() -> None:
         for some in tqdm(pool.map(run, kinds), total=len(kinds), disable=None):
             results += some
             for result in some:
-                if result.false or not (result.cut or result.status == Status.CONVERGED):
+                failed = result.inaccurate or result.status != Status.CONVERGED
+                if result.false or (failed and not result.cut):
                     print("FALSE" if result.false else "flagged", result, flush=True)
 
     rows = []

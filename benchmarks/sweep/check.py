@@ -8,7 +8,7 @@ import numpy as np
 
 import admjax
 from admjax import Status
-from benchmarks.sweep import fitting, regression, sensing
+from benchmarks.sweep import fitting, raw, regression, sensing
 from benchmarks.sweep.trial import Kind, Trial
 
 TOL = {64: 1e-6, 32: 1e-4}
@@ -16,20 +16,27 @@ TOL = {64: 1e-6, 32: 1e-4}
 REFERENCE_ERROR = 1e-7
 # Where the reference fails or disagrees, it is asked again from zero and in other units.
 ATTEMPTS = {}, {"share": 0.0}, {"zoom": 1e-3}, {"zoom": 1e3}
+# The standardised coefficients of a table that converged should be right to this share.
+DRIFT = 1e-2
 # One run in this many is cut short, at 8 to 100 iterations.
 CUT_EVERY = 5
 
 FAMILIES = fitting.FAMILIES | dict.fromkeys(["sensing", "uncopied"], sensing.random_problem)
 FAMILIES["regression"] = regression.random_problem
+FAMILIES |= dict.fromkeys(["raw", "robust"], raw.random_problem)
 KINDS = [
     Kind(family, model, bits, variant)
-    for family, model, variant in fitting.VARIANTS + sensing.VARIANTS + regression.VARIANTS
+    for module in (fitting, sensing, regression, raw)
+    for family, model, variant in module.VARIANTS
     for bits in (32, 64)
 ]
 
 
 class Result(NamedTuple):
-    """How one problem went. `error` is NaN where the independent solver gave no answer."""
+    """How one problem went. `error` is NaN where the independent solver gave no answer.
+
+    For a raw table, `drift` is the error of its coefficients, and `misplaced` counts wrong zeros.
+    """
 
     kind: Kind
     seed: int
@@ -39,6 +46,13 @@ class Result(NamedTuple):
     gap: float
     error: float
     infeasibility: float
+    drift: float
+    misplaced: int
+
+    @property
+    def inaccurate(self) -> bool:
+        """Whether it converged with coefficients or a support that are wrong."""
+        return self.status == Status.CONVERGED and (self.drift > DRIFT or self.misplaced > 0)
 
     @property
     def false(self) -> bool:
@@ -84,4 +98,4 @@ def check(kind: Kind, seed: int) -> Result:
             break
     status, count = Status(int(solution.status)), int(solution.iterations)
     figures = float(solution.gap), float(error), float(infeasibility)
-    return Result(kind, seed, bool(limit), status, count, *figures)
+    return Result(kind, seed, bool(limit), status, count, *figures, *trial.coefficients(x))

@@ -42,7 +42,7 @@ class Trial:
     nonneg: bool = False
     real: bool = False
     options: dict[str, Any] = field(default_factory=dict)
-    thresholds: np.ndarray | None = None
+    thresholds: Any = None
 
     def solve(self, **options: Any) -> admjax.Solution:
         """Solve with admjax."""
@@ -61,6 +61,10 @@ class Trial:
         return float(
             self.penalty(cp.Constant(x)).value + (misfit / self.parameter if misfit else 0)
         )
+
+    def coefficients(self, x: np.ndarray) -> tuple[float, int]:
+        """After `optimum`: the relative error of x, if that is judged, and its wrong zeros."""
+        return np.nan, 0
 
     def scaled_penalty(self, x: Any, unit: float) -> Any:
         """The penalty over `unit`. Inside a norm, that keeps the solver's own variables near 1."""
