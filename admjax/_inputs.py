@@ -12,6 +12,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from admjax._frames import entries_of, with_labels
 from admjax._precision import inexact_dtype
 from admjax._pytree import is_concrete
 
@@ -20,6 +21,8 @@ ShapeLike = int | Sequence[int]
 
 # Indices are 32-bit, and the length of an axis stands for an index that is not on it.
 MAX_LENGTH = 2**31 - 1
+# A solve holds several arrays as large as its result, so this many would take about 100 GiB.
+MAX_RESULT = 2**31
 # On a CPU, JAX takes over a buffer that is aligned to this many bytes, and need not copy it again.
 ALIGNMENT = 64
 
@@ -27,7 +30,7 @@ ALIGNMENT = 64
 def as_numbers(name: str, values: Any) -> Any:
     """Copy to a NumPy array, unless the values already belong to JAX."""
     array = borrowed(name, values)
-    return array if isinstance(array, Array) else array.copy()
+    return array if isinstance(array, Array) else with_labels(array.copy(), values)
 
 
 def as_real(name: str, values: Any) -> Any:
@@ -71,14 +74,25 @@ def as_factor(value: Any) -> Array:
     return as_inexact("The factor", value)
 
 
-def as_count(name: str, value: Any) -> int:
-    """Read an integer that is at least 1."""
+def check_size(what: str, entries: int) -> None:
+    """Refuse at once a result that could never be held."""
+    if entries > MAX_RESULT:
+        raise MemoryError(
+            f"{what} needs {entries:,} numbers for its result, and the limit is {MAX_RESULT:,}. "
+            "Work in pieces."
+        )
+
+
+def as_count(name: str, value: Any, most: int = MAX_LENGTH) -> int:
+    """Read an integer from 1 to `most`."""
     try:
         count = operator.index(value)
     except TypeError:
         raise TypeError(f"`{name}` must be a Python integer, but is {value!r}.") from None
     if count < 1:
         raise ValueError(f"`{name}` is {count}. It must be at least 1.")
+    if count > most:
+        raise ValueError(f"`{name}` is {count:,}. The limit is {most:,}.")
     return count
 
 
@@ -141,9 +155,9 @@ def borrowed(name: str, values: Any) -> Any:
     """Return a JAX array, or a NumPy array in a dtype that JAX takes. It may be the user's own."""
     if isinstance(values, Array):
         return values
-    if is_sparse(values):
-        return borrowed(name, values.todense())
     name = f"`{name}`" if name.isidentifier() else name
+    if is_sparse(values := entries_of(values, name)):
+        return borrowed(name, values.todense())
     parts = jax.tree.leaves(values) if isinstance(values, list | tuple) else [values]
     if any(isinstance(part, np.ma.MaskedArray) and np.ma.is_masked(part) for part in parts):
         raise ValueError(
@@ -154,7 +168,7 @@ def borrowed(name: str, values: Any) -> Any:
         return jnp.asarray(values)
     try:
         array = np.asarray(values)
-        if array.dtype == object:  # As pandas gives for columns of different types.
+        if array.dtype == object:
             array = np.array(array.tolist())
     except ValueError as error:
         raise ValueError(f"{name} must be a rectangular array of numbers.") from error

@@ -16,6 +16,9 @@ from admjax._precision import inexact_dtype, promoting
 # XLA's CPU backend hands a sum of this many entries to a library, and compiles nothing for it.
 LONG_SUM = 4096
 
+# A median is that of this many entries. Sorting a whole picture would cost as much as many steps.
+SAMPLE = 1024
+
 # Three margins for rounding, in multiples of `epsilon`. A sum or a product is right to the first.
 # An iteration's residual can fall to about the second. Below the third, a move is only noise, since
 # a block of FFTs or SVDs loses as much.
@@ -115,6 +118,17 @@ def exact_products(a: Array, b: Array) -> Array:
 
     parts = [a] if not jnp.iscomplexobj(a) else [a - a.real, a.real]
     return jnp.concatenate([(p * q).ravel() for c in parts for p in halves(c) for q in halves(b)])
+
+
+def median(x: Array, counted: Array) -> Array:
+    """About the median of the entries that are `counted`, from a sample of them. Without any, 0."""
+    if jnp.iscomplexobj(x):
+        return by_parts(lambda part: median(part, counted), x)
+    x = jnp.where(counted, x, jnp.inf).ravel()
+    if x.size > SAMPLE:  # Steps of the golden ratio fall in with no period of the data.
+        x = x[np.int32(np.arange(SAMPLE) * (1 + 5**0.5) / 2 % 1 * x.size)]
+    middle = lax.sort(x, is_stable=False)[(jnp.sum(x < jnp.inf, dtype=np.int32) - 1) // 2]
+    return jnp.where(jnp.isfinite(middle), middle, 0)
 
 
 def norms(*arrays: Array) -> list[Array]:

@@ -14,10 +14,9 @@ from admjax.problem.fidelities.ball import Ball
 from admjax.problem.fidelities.exact import Exact
 from admjax.problem.fidelities.squares import Squares
 from admjax.problem.fidelity import Fidelity
-from admjax.problem.model import Problem
 from admjax.problem.regularizer import Regularizer
 from admjax.problem.regularizers.l1 import L1
-from admjax.solver.call import call
+from admjax.solver.call import call, read_problem
 from admjax.solver.solution import Solution
 
 DEFAULT_METHOD = Accelerated()
@@ -61,22 +60,21 @@ def solve(
         init: An earlier `Solution`, or a guess of x.
         progress: Show a progress bar, also under `jit`.
         intercept: Also fit a free constant c, in fidelity(Ax + c − b). It is `sol.intercept`.
-        sample_weight: w ≥ 0 for each measurement, which counts as w repeats of it. Where w is 0, b
-            is ignored and may be NaN. Leading axes are a batch.
+            With `operators.columnwise`, each column of b has its own.
+        sample_weight: w ≥ 0 for each measurement, which counts as w repeats of it. Where w is 0,
+            b and the row of a matrix are ignored, and may be NaN. Leading axes are a batch.
         history: Keep the objective, the gap and the infeasibility on the way, in `sol.history`.
 
     >>> sol = admjax.solve([[1.0, 2.0]], [4.0], admjax.L1(nonneg=True), admjax.Ball(1.0))
     >>> sol.x.round(2).tolist()
     [0.0, 1.5]
     """
-    problem = Problem(A, b, regularizer, fidelity)
+    data = {"intercept": intercept, "sample_weight": sample_weight, "init": init}
+    _, problem, data = read_problem(A, b, regularizer, fidelity, data)
     if method is DEFAULT_METHOD and not regularizer.has_value:
         method = ADMM()
-    data = {"intercept": intercept, "sample_weight": sample_weight}
-    reports = {"progress": progress, "history": history}
-    return call(
-        problem, method=method, tol=tol, max_iter=max_iter, stop=stop, init=init, **data, **reports
-    )
+    reports: Any = {"progress": progress, "history": history}
+    return call(problem, method=method, tol=tol, max_iter=max_iter, stop=stop, **data, **reports)
 
 
 def basis_pursuit(A: Any, b: Any, **options: Any) -> Solution:
@@ -126,9 +124,9 @@ def lasso_path(A: Any, b: Any, mus: Any, **options: Any) -> Solution:
     >>> admjax.lasso_path([[1.0, 2.0]], [4.0], mus=[8.0, 4.0, 2.0]).x[:, 1].round(2).tolist()
     [0.0, 1.0, 1.5]
     """
-    mus = as_real("mus", mus)
-    problem = Problem(A, b, take_l1(options), Squares(mus))
-    options, axes = with_defaults(options), problem.b.ndim - len(problem.A.out_shape)
+    mus, l1 = as_real("mus", mus), take_l1(options)
+    _, problem, options = read_problem(A, b, l1, Squares(mus), with_defaults(options))
+    axes = problem.b.ndim - len(problem.A.out_shape)
     if (weights := options["sample_weight"]) is not None:
         axes = max(axes, as_real("sample_weight", weights).ndim - len(problem.A.out_shape))
     if mus.ndim not in (1, 1 + axes) or len(mus) == 0:

@@ -76,7 +76,7 @@ def certify(
     F, size = problem.fidelity, norm(at.r)
     worst = excess = _excess(F, at.r)
     if slip is not None and problem.samples is not None:
-        slip *= problem.samples.scale
+        slip = problem.samples.weighted(slip)
         worst = jnp.maximum(_excess(F, at.r + slip), _excess(F, at.r - slip))
     infeasibility = ratio(worst, norm_of_b(problem), worst)
     if not problem.regularizer.has_value:  # The residual stands in for the objective and the gap.

@@ -67,4 +67,4 @@ def norm_of_b(problem: Problem) -> Array:
     """‖b‖ before any centring, to which an infeasibility is relative."""
     if (samples := problem.samples) is None or samples.level is None:
         return norm(problem.b)
-    return jnp.hypot(norm(problem.b), jnp.abs(samples.level[0]) * norm(samples.scale))
+    return jnp.hypot(norm(problem.b), norm(samples.weighted(samples.level[0])))

@@ -14,6 +14,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from admjax._frames import is_pandas
 from admjax._inputs import Shape, ShapeLike, as_factor, as_inexact, as_shape, is_sparse
 from admjax._numerics import abs2
 from admjax._precision import multiply, promoting
@@ -173,7 +174,10 @@ def as_operator(A: Any) -> Operator:
     >>> print(A, A @ [1, 0, 1])
     Dense(3 -> 2) [ 4. 10.]
     """
-    return A if isinstance(A, Operator) else holding(read_matrix(A))
+    if isinstance(A, Operator):
+        return A
+    assign(operator := holding(read_matrix(A)), labels=A.axes if is_pandas(A) else None)
+    return operator
 
 
 @functools.singledispatch
@@ -310,6 +314,9 @@ class Scaled(Operator):
     factor: Array
     inner: Operator
 
+    by_column = property(lambda self: self.inner.by_column)
+    labels = property(lambda self: self.inner.labels)
+
     @property
     def children(self) -> tuple[Operator, ...]:
         return (self.inner,)
@@ -381,6 +388,8 @@ class Composition(Operator):
 
     left: Operator
     right: Operator
+
+    by_column = property(lambda self: self.left.by_column)
 
     @property
     def children(self) -> tuple[Operator, ...]:

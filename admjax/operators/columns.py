@@ -19,6 +19,8 @@ class Columnwise(Operator):
     num_columns: int = static()
 
     stored = False
+    by_column = True
+    labels = property(lambda self: self.inner.labels)
 
     @property
     def children(self) -> tuple[Operator, ...]:
@@ -84,6 +86,8 @@ class Columnwise(Operator):
 
 def columnwise(A: Any, num_columns: int) -> Operator:
     """Apply one operator to every column of X, which has shape `(*A.in_shape, num_columns)`.
+
+    With `intercept=True`, a solve fits one for each column.
 
     >>> print(columnwise([[1, 1, 1]], 2) @ [[1, 10], [2, 20], [3, 30]])
     [[ 6. 60.]]

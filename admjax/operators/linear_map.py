@@ -28,6 +28,8 @@ class LinearMap(abc.ABC):
 
     #: Whether its own products run code from outside the library.
     external: ClassVar[bool] = False
+    #: The labels of the rows and of the columns of a data frame. They are no part of the pytree.
+    labels: Any = None
 
     def __init_subclass__(cls) -> None:
         # A dataclass would replace an inherited repr with one that prints every array.
@@ -105,6 +107,11 @@ class LinearMap(abc.ABC):
     @property
     def survives_sampling(self) -> bool:
         """Whether sampling its results, or their transform, hardly lowers its norm."""
+        return False
+
+    @property
+    def by_column(self) -> bool:
+        """Whether its results end in an axis of separate tasks, each with its own intercept."""
         return False
 
     @property

@@ -1,21 +1,23 @@
 """Fold sample weights and an intercept into a problem, so that the solver sees an ordinary one.
 
 A and b are centred and scaled by √w. The residual becomes √w·(b − Ax − c), at the c that is best
-for least squares. That c also suits any isotropic fidelity. Any other gets a free entry for it.
+for least squares. That c also suits any isotropic fidelity. Any other gets a free entry for it, and
+its b is centred on the median, which outliers do not move.
 """
 
 import math
+from typing import Any
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from admjax._numerics import noise, norm, ratio, to_real
+from admjax._numerics import median, noise, norm, ratio, to_real
 from admjax._pytree import replace
-from admjax.operators import Identity, Mask, Operator, hstack, vstack
+from admjax.operators import Identity, Mask, Operator, columnwise, hstack, vstack
 from admjax.operators.matrices.dense import Dense
-from admjax.operators.weighted import centre, reweighted
+from admjax.operators.weighted import Weighted, centre, each_column, reweighted
 from admjax.problem.fidelities.repeated import Repeated
 from admjax.problem.model import Problem, Start
 
@@ -31,7 +33,11 @@ def canonical(problem: Problem) -> Problem:
     scale = samples.scale
     A, mean, shift = reweighted(problem.A, scale, samples.has_intercept)
     F = F.given(b := jnp.where(scale > 0, problem.b, 0))
-    b, level = centre(b, scale) if samples.has_intercept else (b, None)
+    level = None
+    if samples.has_intercept:
+        b, level = each_column(centre if F.isotropic else _about_median, bool(samples.tasks))(
+            b, scale
+        )
     F = Repeated(F, scale) if weighted and not F.isotropic else F
     samples = replace(samples, mean=mean, shift=shift, level=level)
     problem = replace(problem, A=A, b=scale * b, fidelity=F, samples=samples)
@@ -40,17 +46,24 @@ def canonical(problem: Problem) -> Problem:
 
 def canonical_start(problem: Problem, start: Start) -> Start:
     """Take a user's warm start to the variables of a `canonical` problem."""
-    x, y, samples = start.x, start.y, problem.samples
+    x, y = start.x, start.y
+    samples: Any = problem.samples
     padded = samples is not None and samples.unpadded
     x = jnp.pad(x.ravel(), (0, problem.regularizer.free)) if padded else x
     x = x if problem.basis is None else problem.basis.apply(x)
-    if samples is not None and padded and (c := start.intercept) is not None:
-        extra, slope = problem.regularizer.free, replace(samples, level=jnp.zeros(2, x.dtype))
-        rise = slope.intercept(jnp.zeros_like(x).at[-extra].set(1))[0]
-        tail = jnp.where(c == 0, 0, ratio(c - samples.intercept(x)[0], rise))
-        x = x.at[-extra:].set(tail if extra == 1 else to_real(tail))
+    if padded and (c := start.intercept) is not None:
+        extra, tasks = problem.regularizer.free, math.prod(samples.tasks or ())
+        unit = jnp.pad(jnp.ones(tasks, x.dtype), (x.size - extra, extra - tasks))
+        fall = samples.mean.apply(unit)[0]
+        tail = jnp.where(c == 0, 0, ratio(samples.intercept(x, problem.signal(x))[0] - c, fall))
+        x = x.at[-extra:].set(tail if extra == tasks else to_real(tail))
     y = y if y is None or samples is None else ratio(y, samples.scale)
     return Start(x, y, start.v, start.penalty)
+
+
+def _about_median(b: Array, scale: Array) -> tuple[Array, Array]:
+    level = median(jax.lax.stop_gradient(b), scale > 0)
+    return b - level, level[None]
 
 
 def _with_free_intercept(problem: Problem) -> Problem:
@@ -59,17 +72,20 @@ def _with_free_intercept(problem: Problem) -> Problem:
     assert samples is not None
     two = problem.real and dtype.kind == "c"
     units = np.array([[1, 1j]], dtype) if two else np.ones((1, 1), np.float32)
-    n, extra = A.shape[1], units.size
+    n, tasks = A.shape[1], math.prod(samples.tasks or ())
+    extra = units.size * tasks
     head, tail = (Mask(keep) for keep in (np.arange(n + extra) < n, np.arange(n + extra) >= n))
 
-    row = units * jax.lax.stop_gradient(_typical_gain(A, dtype) * ratio(1, norm(samples.scale)))
-    column = Identity(A.out_shape) @ Dense(samples.scale.reshape(-1, 1) * row)
-    samples = replace(
-        samples,
-        mean=hstack([samples.mean, Dense(-row)]),
-        shift=None if samples.shift is None else jnp.pad(samples.shift, (0, extra)),
-        unpadded=(problem.basis or A).in_shape,
-    )
+    gain = _typical_gain(A, dtype) * ratio(tasks**0.5, norm(samples.scale))
+    row = units * jax.lax.stop_gradient(gain)
+    if samples.tasks:
+        ones = Identity(A.out_shape[:-1]) @ Dense(jnp.tile(row, (A.shape[0] // tasks, 1)))
+        column: Operator = Weighted(columnwise(ones, tasks), samples.scale, False)
+    else:
+        column = Identity(A.out_shape) @ Dense(samples.scale.reshape(-1, 1) * row)
+    fall = columnwise(Dense(-row), tasks) if samples.tasks else Dense(-row)
+    unpadded = (problem.basis or A).in_shape
+    samples = replace(samples, mean=hstack([samples.mean, fall]), unpadded=unpadded)
     return replace(
         problem,
         A=hstack([A, column]),

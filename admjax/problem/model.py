@@ -85,6 +85,13 @@ class Problem:
             x = x[: math.prod(shape)].reshape(shape)
         return x.real if self.real else x
 
+    def intercept(self, x: Array) -> tuple[Array | None, Array | None]:
+        """Any intercept that goes with a method's x, and a bound on its error."""
+        if self.samples is None or not self.samples.has_intercept:
+            return None, None
+        c, rounding, error = self.samples.intercept(x, self.signal(x))
+        return c, jnp.abs(rounding) + error
+
     def zero(self, shape: tuple[int, ...] | None = None) -> Array:
         """x = 0, or zeros of another shape."""
         # They depend on b, or the compiler would spend seconds on their transforms as constants.

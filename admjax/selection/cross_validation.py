@@ -1,6 +1,5 @@
 """Choose `mu` by how well the lasso predicts measurements that it has not seen."""
 
-import functools
 from typing import Any
 
 import jax
@@ -8,15 +7,21 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from admjax._inputs import as_numbers, as_real
-from admjax._numerics import abs2, nan_where, ratio
+from admjax._control import across_members, is_plain, uniform
+from admjax._inputs import as_real
+from admjax._numerics import epsilon, nan_where, ratio, root
 from admjax._precision import cast, promoting
 from admjax._pytree import is_concrete, pytree, replace
-from admjax.operators import Operator
 from admjax.problem.fidelities.squares import Squares
-from admjax.selection.grid import grid, raise_for_nan, residual_at_zero
+from admjax.selection.folds import Trial, held_out_errors, read_folds
+from admjax.selection.grid import MIN_RATIO, NUM, descending, extent
 from admjax.selection.task import Task, read
 from admjax.solver.solution import Solution
+
+# The default grid goes on while a smaller mu might remove this share of the error.
+WORTHWHILE = 3e-3
+# It then ends this much further down, up to so many times.
+FURTHER, WIDENINGS = 1e-2, 4
 
 
 @pytree
@@ -52,8 +57,10 @@ def lasso_cv(A: Any, b: Any, mus: Any = None, folds: Any = 5, **keywords: Any) -
     over the folds, and `init` and `history` apply to the last solve.
 
     Args:
-        mus: The values to try. By default, those of `mu_grid`.
+        mus: The values to try. By default those of `mu_grid`, with a `min_ratio` that is lowered
+            until the error has stopped falling.
         folds: A count, which deals the measurements out in turn, or an integer label for each.
+            There may be up to 5,000 folds.
 
     >>> rng = np.random.default_rng(0)
     >>> A = rng.normal(size=(40, 3))
@@ -61,19 +68,66 @@ def lasso_cv(A: Any, b: Any, mus: Any = None, folds: Any = 5, **keywords: Any) -
     >>> print(abs(cv.solution.x).round(1), cv.solution.intercept.round(1))
     [2. 0. 0.] 7.0
     """
-    task = read(A, b, Squares(1.0), keywords)
-    problem, options = task.problem, task.options
-    raise_for_nan(task, residual_at_zero(task))
-    masks = _masks(folds, problem.A.out_shape)
-    mus = grid(task) if mus is None else _read_mus(task, mus)
+    task = read(A, b, Squares(1.0), keywords, folds=folds)
+    folds = task.options.pop("folds")
+    mus = None if mus is None else _read_mus(task, mus)
+    top, reach = extent(task, fit_free=mus is None)
+    labels = read_folds(task, folds)
+    trial = (
+        _widened(task, labels, top, reach) if mus is None else held_out_errors(task, labels, mus)
+    )
+    mu = _best(trial)
+    solution = task._replace(problem=replace(task.problem, fidelity=Squares(mu))).solve(
+        progress=False
+    )
+    return CrossValidation(mu, solution, *map(jnp.asarray, trial))
 
-    b, held_out, kept, scaled = _split(problem.b, options["sample_weight"], masks, mus, task.batch)
-    _check_folds(held_out, masks.ndim - 1)
-    of_folds = task._replace(problem=replace(problem, b=b, fidelity=Squares(scaled)))
-    paths = of_folds.solve(sample_weight=kept, init=None, history=False, path=True)
-    errors, mu = _judge(task.A, b, held_out, paths, mus)
-    solution = task._replace(problem=replace(problem, fidelity=Squares(mu))).solve(progress=False)
-    return CrossValidation(mu, solution, jnp.asarray(mus), errors, paths.status)
+
+def _widened(task: Task, labels: np.ndarray, top: Array, reach: Array) -> Trial:
+    """Try ever wider grids of one length, so that the result has the same shape under `jit`."""
+
+    def attempt(share: Array) -> tuple[Any, ...]:
+        trial = held_out_errors(task, labels, descending(top, share, NUM))
+        return uniform((trial, *_next_share(*jax.lax.stop_gradient((trial, share, reach)))))
+
+    first = jnp.full_like(top, MIN_RATIO)
+    if is_plain((task.problem, task.options)):
+        found = attempt(first)
+        for _ in range(WIDENINGS):
+            found = attempt(found[1]) if found[2] else found
+        return found[0]
+
+    def round_(found: Any, _: None) -> tuple[Any, None]:
+        going = across_members(jnp.any, found[2])
+        return jax.lax.cond(going, lambda: attempt(found[1]), lambda: found), None
+
+    blank = jax.tree.map(jnp.zeros_like, jax.eval_shape(attempt, first)[0])
+    start = uniform((blank, first, jnp.array(True), top))[:3]
+    return jax.lax.scan(round_, start, length=1 + WIDENINGS)[0][0]
+
+
+@jax.jit
+def _next_share(trial: Trial, share: Array, reach: Array) -> tuple[Array, Array]:
+    """Return where each member's grid should end, and whether that is new for any."""
+    mus, mean = trial.mus, jnp.mean(trial.errors, -1)
+    # The error is at most linear in a small mu, which bounds what is left to gain.
+    left = (mean[-2] - mean[-1]) * ratio(mus[-1], mus[-2] - mus[-1])
+    falling = (mean[-1] == jnp.min(mean, 0)) & (left > WORTHWHILE * mean[-1])
+    # The error is also flat for as long as mu keeps the columns in small units out.
+    entry = reach * root(mean[-1])
+    going = falling | (mus[-1] > WORTHWHILE**0.5 * entry)
+    going &= mean[-1] > epsilon(mean) * mean[0]
+    further = jnp.minimum(FURTHER * share, MIN_RATIO * entry / mus[0])
+    return jnp.where(going, further, share), jnp.any(going)
+
+
+@jax.jit
+def _best(trial: Trial) -> Array:
+    """The mu of least error. A fold whose input is invalid makes the last solve invalid too."""
+    mean, mus = jnp.mean(trial.errors, -1), trial.mus
+    mus = jnp.broadcast_to(jnp.expand_dims(mus, range(mus.ndim, mean.ndim)), mean.shape)
+    best = jnp.take_along_axis(mus, jnp.argmin(mean, 0, keepdims=True), 0)[0]
+    return nan_where(jnp.isnan(mean).any(0), best)
 
 
 def _read_mus(task: Task, mus: Any) -> Array:
@@ -83,65 +137,3 @@ def _read_mus(task: Task, mus: Any) -> Array:
     if is_concrete(mus) and not np.all((np.asarray(mus) >= 0) & np.isfinite(mus)):
         raise ValueError("`mus` is negative, NaN or Inf. Pass finite values that are at least 0.")
     return cast(mus, task.real)
-
-
-def _masks(folds: Any, shape: tuple[int, ...]) -> np.ndarray:
-    """For each fold, the measurements that it holds out."""
-    if not is_concrete(labels := as_numbers("folds", folds)):
-        raise TypeError("`folds` sets shapes, so it cannot be traced. Close over it under jit.")
-    labels, size = np.asarray(labels), int(np.prod(shape))
-    if labels.dtype.kind not in "iu":
-        raise TypeError(f"`folds` must be a count or integer labels, but has dtype {labels.dtype}.")
-    if labels.ndim == 0:
-        if not 2 <= labels <= size:
-            raise ValueError(
-                f"`folds` is {labels}, for {size} measurements. Pass at least 2, and no more folds "
-                "than measurements."
-            )
-        labels = np.arange(size).reshape(shape) % int(labels)
-    if labels.shape != shape or len(distinct := np.unique(labels)) < 2:
-        raise ValueError(
-            f"`folds` must have a label for each measurement, in shape {shape}, and two or more "
-            f"that differ. It has shape {labels.shape}, and {len(np.unique(labels))} distinct."
-        )
-    return np.equal.outer(distinct, labels)
-
-
-@functools.partial(jax.jit, static_argnums=4)
-def _split(
-    b: Array, weights: Array | None, masks: Array, mus: Array, batch: tuple[int, ...]
-) -> tuple[Array, Array, Array, Array]:
-    """Return b, the weights that are held out and kept, and `mus`, all with an axis of folds."""
-    axes = tuple(range(1 - masks.ndim, 0))
-    weights = jnp.ones(masks.shape[1:], mus.dtype) if weights is None else weights
-    weights, masks = jnp.broadcast_arrays(jnp.expand_dims(weights, -masks.ndim), masks)
-    kept = jnp.where(masks, 0, weights)
-    share = ratio(jnp.sum(kept, axes), jnp.sum(weights, axes))
-    mus = jnp.expand_dims(mus, range(mus.ndim, len(batch) + 2))
-    scaled = jnp.multiply(*jnp.broadcast_arrays(mus, share))
-    return jnp.expand_dims(b, -len(axes) - 1), jnp.where(masks, weights, 0), kept, scaled
-
-
-def _check_folds(held_out: Array, ndim: int) -> None:
-    if is_concrete(held_out) and not np.any(held_out, tuple(range(-ndim, 0))).all():
-        raise ValueError(
-            "One of the `folds` has no measurement with a positive `sample_weight`. Use fewer "
-            "folds, or pass a label for each measurement."
-        )
-
-
-@jax.jit
-def _judge(
-    A: Operator, b: Array, held_out: Array, paths: Solution, mus: Array
-) -> tuple[Array, Array]:
-    """Return the errors, and the best of `mus`."""
-    axes = tuple(range(-len(A.out_shape), 0))
-    predicted = A @ paths.x + jnp.expand_dims(paths.intercept, axes)
-    b, held_out, predicted = jnp.broadcast_arrays(b, held_out, predicted)
-    squares = abs2(jnp.where(held_out > 0, b - predicted, 0))
-    errors = ratio(jnp.sum(held_out * squares, axes), jnp.sum(held_out, axes))
-    mean = jnp.mean(errors, -1)
-    mus = jnp.broadcast_to(jnp.expand_dims(mus, range(mus.ndim, mean.ndim)), mean.shape)
-    best = jnp.take_along_axis(mus, jnp.argmin(mean, 0, keepdims=True), 0)[0]
-    # A fold whose input is invalid makes the last solve invalid too.
-    return errors, nan_where(jnp.isnan(mean).any(0), best)

@@ -21,6 +21,8 @@ from admjax.solver.start import filled, read_start, updated
 
 # ε, as a share of a typical nonzero. Recovery near the phase transition was best about here.
 SHARE = 0.3
+# The weights stop changing within ten rounds or so.
+MAX_ROUNDS = 1000
 
 
 @promoting
@@ -34,15 +36,16 @@ def reweighted_l1(
     returned. It takes the keywords of `basis_pursuit`, and any `weights` multiply its own.
 
     Args:
-        epsilon: ε, in the units of x. By default it follows the size of a typical nonzero.
+        epsilon: ε, in the units of x. By default it follows the size of a typical nonzero, and
+            sizes are taken times the `weights`, so that the units of a column make no difference.
 
     >>> A, b = [[2.0, 1.0, 1.0], [1.0, 1.0, 2.0]], [3.0, 3.0]
     >>> print(admjax.reweighted_l1(A, b, admjax.Squares(0.1)).x.round(1))
     [1. 0. 1.]
     """
     task = read(A, b, fidelity, keywords)
-    if not isinstance(rounds, int | np.integer) or rounds < 0:
-        raise ValueError(f"`rounds` is {rounds!r}. Pass a Python integer that is at least 0.")
+    if not isinstance(rounds, int | np.integer) or not 0 <= rounds <= MAX_ROUNDS:
+        raise ValueError(f"`rounds` is {rounds!r}. Pass a Python integer from 0 to {MAX_ROUNDS}.")
     if epsilon is not None:
         epsilon = cast(as_real("epsilon", epsilon), task.real)
         if epsilon.ndim or (is_concrete(epsilon) and not 0 < epsilon < jnp.inf):
@@ -66,7 +69,7 @@ def _weights(task: Task, x: Array, epsilon: Array | None) -> Array:
     """At x = 0 they are the user's own."""
     sizes, own = jnp.broadcast_arrays(magnitude(task.coefficients(x)), task.weights)
     if epsilon is None:
-        axes, costs = range(-task.weights.ndim, 0), charged(own) * sizes
-        sums = (jnp.sum(a, axes, keepdims=True) for a in (costs * sizes, costs))
+        axes, sizes = range(-task.weights.ndim, 0), charged(own) * sizes
+        sums = (jnp.sum(a, axes, keepdims=True) for a in (sizes**2, sizes))
         epsilon = SHARE * ratio(*sums)
     return where_held(own, own, charged(own) * ratio(epsilon, sizes + epsilon, 1.0))

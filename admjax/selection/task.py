@@ -7,11 +7,11 @@ from jax import Array
 
 from admjax._precision import in_precision
 from admjax.models import take_l1, with_defaults
-from admjax.operators import Operator, as_operator
+from admjax.operators import Operator
 from admjax.problem.fidelity import Fidelity
 from admjax.problem.model import Problem
 from admjax.problem.regularizers.l1 import L1
-from admjax.solver.call import batch_shape, call, read_intercept, read_sample_weight
+from admjax.solver.call import batch_shape, call, read_problem, read_sample_weight
 from admjax.solver.solution import Solution
 
 
@@ -54,10 +54,9 @@ class Task(NamedTuple):
         return call(self.problem, **self.options | changes, weights=weights)
 
 
-def read(A: Any, b: Any, fidelity: Fidelity, keywords: dict[str, Any]) -> Task:
-    """Check the shapes and the keywords."""
-    A, l1 = as_operator(A), take_l1(keywords)
-    problem, options = Problem(A, b, l1, fidelity), with_defaults(keywords)
+def read(A: Any, b: Any, fidelity: Fidelity, keywords: dict[str, Any], **by_row: Any) -> Task:
+    """Check the shapes and the keywords. Any `folds` join the options, in the order of the rows."""
+    l1 = take_l1(keywords)
+    A, problem, options = read_problem(A, b, l1, fidelity, with_defaults(keywords) | by_row)
     options["sample_weight"] = read_sample_weight(problem, options["sample_weight"])
-    options["intercept"] = read_intercept(options["intercept"])
     return Task(in_precision(A, jnp.finfo(problem.b.dtype).dtype), l1, problem, options)

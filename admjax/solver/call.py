@@ -1,28 +1,33 @@
 """The boundary of a solve: read its options, and turn a status into an error or a warning."""
 
+import math
 from typing import Any
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 
-from admjax._inputs import as_numbers, as_real
+from admjax._inputs import as_numbers, as_real, check_size
 from admjax._precision import cast, in_precision, promoting
 from admjax._pytree import is_concrete, replace
 from admjax._warnings import warn
 from admjax.methods.admm import ADMM
 from admjax.methods.base import Method
+from admjax.operators import as_operator
+from admjax.problem.fidelity import Fidelity
 from admjax.problem.model import Problem, Start, check_kind
+from admjax.problem.regularizer import Regularizer
 from admjax.problem.regularizers.denoiser import Denoiser
 from admjax.problem.regularizers.l1 import L1
-from admjax.problem.samples import Samples
+from admjax.problem.samples import Origin, Samples
+from admjax.problem.table import from_origin, matched
 from admjax.solver import driver, transformations
 from admjax.solver.batch import DEFAULT_TOL, Batch, Own, Task
 from admjax.solver.plan import device_of, make_plan
 from admjax.solver.progress import new_bar
 from admjax.solver.run import NEVER
 from admjax.solver.solution import ConvergenceWarning, Solution, Status, advice, outcome
-from admjax.solver.start import read_start
+from admjax.solver.start import intercept_shape, read_start
 
 RULES = ("gap", "change", "residual")
 
@@ -42,22 +47,36 @@ def call(
     history: bool,
     path: bool = False,
     weights: Any = None,
+    origin: Origin | None = None,
 ) -> Solution:
     """Solve `problem` with the keywords of `admjax.solve`. A `path` runs along the first axis.
 
     `weights` replace those of an `L1`, and may differ between the members of a batch.
     """
     tol, max_iter = _read_limits(problem, tol, max_iter, stop)
-    method, intercept = _read_method(problem, method), read_intercept(intercept)
+    method = _read_method(problem, method)
     if not problem.regularizer.has_value:
         problem = _as_equilibrium(problem, method, stop)
     sample_weight = read_sample_weight(problem, sample_weight)
     bar = new_bar() if progress else None
     task = Task(problem, method, None, tol, max_iter, bar, stop, bool(history))
-    batch = read_batch(task, init, sample_weight, intercept, weights, path)
+    batch = read_batch(task, init, sample_weight, intercept, weights, path, origin)
     solution = transformations.solve(batch)
     _report(solution, batch)
     return solution
+
+
+def read_problem(
+    A: Any, b: Any, regularizer: Regularizer, fidelity: Fidelity, options: dict[str, Any]
+) -> tuple[Any, Problem, dict[str, Any]]:
+    """Return A, the problem and the options, with any labels matched and any origin moved."""
+    by_row = {"b": b} | {k: options[k] for k in ("sample_weight", "folds") if k in options}
+    options = options | matched(A, by_row, {"regularizer": regularizer, "init": options["init"]})
+    b, regularizer = options.pop("b"), options.pop("regularizer")
+    if _read_intercept(options.get("intercept", False)):
+        A, b, options["origin"] = from_origin(A, b, options["sample_weight"])
+    A = as_operator(A)
+    return A, Problem(A, b, regularizer, fidelity), options
 
 
 def read_batch(
@@ -67,6 +86,7 @@ def read_batch(
     intercept: bool = False,
     weights: Any = None,
     path: bool = False,
+    origin: Origin | None = None,
 ) -> Batch:
     """Mark the arrays that may have the axes of a batch, and add the warm start."""
     problem, out = task.problem, len(task.problem.A.out_shape)
@@ -75,11 +95,14 @@ def read_batch(
         own = Own(weights, len(problem.A.in_shape if W is None else W.out_shape))
         shape = np.broadcast_shapes(shape, own.lead)
         problem = _change_each(L1, lambda l1: replace(l1, weights=own), problem)
+    check_size(f"A batch of shape {shape}", math.prod(shape) * sum(problem.A.shape))
     if sample_weight is not None or intercept:
         own_weights = None if sample_weight is None else Own(sample_weight, out)
-        problem = replace(problem, samples=Samples(own_weights, intercept))
+        tasks = intercept_shape(problem) if intercept else None
+        problem = replace(problem, samples=Samples(own_weights, tasks, origin))
     if (start := read_start(task.problem, init, shape)) is not None:
-        ranks = len((problem.basis or problem.A).in_shape), out, W and len(W.out_shape), 0, 0
+        shapes = (problem.basis or problem.A).in_shape, problem.A.out_shape, W and W.out_shape
+        ranks = *(shape and len(shape) for shape in shapes), 0, len(intercept_shape(problem))
         pairs = zip(vars(start).values(), ranks, strict=True)
         start = Start(*(None if a is None else Own(a, rank) for a, rank in pairs))  # type: ignore[arg-type]
     fidelity = jax.tree.map(lambda a: Own(a, 0) if np.ndim(a) else a, problem.fidelity)
@@ -110,7 +133,7 @@ def _change_each(kind: type, change: Any, tree: Any) -> Any:
     return jax.tree.map(lambda node: change(node) if is_one(node) else node, tree, is_leaf=is_one)
 
 
-def read_intercept(intercept: Any) -> bool:
+def _read_intercept(intercept: Any) -> bool:
     """Check that it is a flag, and not a value."""
     if not isinstance(intercept, bool | np.bool_):
         raise TypeError(

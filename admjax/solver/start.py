@@ -39,13 +39,24 @@ def read_start(problem: Problem, init: Any, batch: tuple[int, ...]) -> Start | N
         return Start(x)
     penalty = None if init.penalty is None else cast(init.penalty, jnp.finfo(dtype).dtype)
     v = None if W is None else fitted(init.v, W.out_shape)
-    return Start(x, y, v, penalty, fitted(as_numbers("init", init.intercept), ()))
+    c = as_numbers("init", init.intercept)
+    tasks = intercept_shape(problem)
+    return Start(
+        x, y, v, penalty, fitted(c, tasks) if c.shape == jnp.shape(init.status) + tasks else None
+    )
+
+
+def intercept_shape(problem: Problem) -> Shape:
+    """That of one problem's intercept, if it is given one."""
+    if problem.samples is not None:
+        return problem.samples.tasks or ()
+    return problem.A.out_shape[-1:] if problem.A.by_column else ()
 
 
 def filled(problem: Problem, start: Start | None, shape: Shape, batch: Shape = ()) -> Start:
     """A start for an x of this shape, with zeros for what is not known, as a loop can carry it."""
     W, dtype = problem.transform, problem.b.dtype
-    shapes: Any = shape, problem.A.out_shape, W and W.out_shape, (), ()
+    shapes: Any = shape, problem.A.out_shape, W and W.out_shape, (), intercept_shape(problem)
     parts: Any = (None if own is None else jnp.zeros(batch + own, dtype) for own in shapes)
     zeros = Start(*parts)
     return updated(replace(zeros, penalty=jnp.zeros(batch, jnp.finfo(dtype).dtype)), start)

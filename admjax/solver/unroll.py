@@ -1,6 +1,7 @@
 """A fixed number of steps under `lax.scan`, differentiable through every one."""
 
 import functools
+import math
 import operator
 from typing import Any
 
@@ -9,16 +10,16 @@ import jax.numpy as jnp
 from jax import Array
 
 from admjax._control import uniform
+from admjax._inputs import check_size
 from admjax._precision import in_precision, promoting
 from admjax._pytree import replace
 from admjax.methods.base import Method, move
 from admjax.operators.differentiable import by_adjoints
 from admjax.problem.fidelity import Fidelity
-from admjax.problem.model import Problem
 from admjax.problem.regularizer import Regularizer
 from admjax.solver import driver
 from admjax.solver.batch import Batch, Task
-from admjax.solver.call import read_batch
+from admjax.solver.call import read_batch, read_problem
 from admjax.solver.plan import Plan, device_of, make_plan
 from admjax.solver.sharding import automatically
 
@@ -50,7 +51,8 @@ def unroll(
     >>> print(xs.shape, abs(xs[-1]).round(2))
     (60, 2) [0. 5.]
     """
-    problem, num_steps = Problem(A, b, regularizer, fidelity), operator.index(num_steps)
+    _, problem, options = read_problem(A, b, regularizer, fidelity, {"init": init})
+    num_steps = operator.index(num_steps)
     if num_steps < 1:
         raise ValueError(f"`num_steps` is {num_steps}. Ask for at least one step.")
     method = in_precision(method, problem.b.real.dtype)
@@ -60,7 +62,10 @@ def unroll(
                 f"method{jax.tree_util.keystr(path)} has shape {jnp.shape(leaf)}. "
                 f"Pass one value, or one for each of the {num_steps} steps."
             )
-    batch = read_batch(Task(problem, method, None), init)
+    batch = read_batch(Task(problem, method, None), options["init"])
+    check_size(
+        f"`num_steps` = {num_steps}", num_steps * math.prod(batch.shape) * problem.A.shape[1]
+    )
     return _unroll(make_plan(batch, device_of(batch)), num_steps, bool(checkpoint), batch)
 
 

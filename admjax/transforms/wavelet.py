@@ -12,7 +12,7 @@ from jax import Array, lax
 from numpy.lib.array_utils import normalize_axis_tuple
 
 from admjax._control import compiled
-from admjax._warnings import warn
+from admjax._inputs import Shape, as_integers
 from admjax.transforms._arrays import as_signal, on_parts
 from admjax.transforms.filter_banks import filter_bank, weighted_sum
 
@@ -22,10 +22,10 @@ _GATHER_SIZE = 2**14
 # inputs. That takes about as long as a fused loop, and half the time to compile.
 _PRODUCT_SIZE = 2**12
 
+Integers = int | Sequence[int] | None
 
-def dwt(
-    x: Any, name: str = "db4", levels: int | None = None, axes: int | Sequence[int] | None = None
-) -> Array:
+
+def dwt(x: Any, name: str = "db4", levels: Integers = None, axes: Integers = None) -> Array:
     """Apply an orthogonal, periodised wavelet transform over `axes`, by default all of them.
 
     The result has the shape of `x`. Along each of `axes`, a level turns n entries into ⌈n/2⌉ of
@@ -39,7 +39,8 @@ def dwt(
         [approximation       | detail along axis 1]
         [detail along axis 0 | detail along both  ]
 
-    Where those lengths divide by `2**levels`, the result is that of PyWavelets:
+    With one count of `levels`, and lengths that divide by `2**levels`, the result is that of
+    PyWavelets:
     `pywt.coeffs_to_array(pywt.wavedecn(x, name, "periodization", levels, axes), axes=axes)[0]`.
     Any other length will do too. Where it is odd, PyWavelets pads, but here the last sample ends
     the approximation as it is, which keeps the transform unitary. A length of 1 is left alone.
@@ -49,11 +50,10 @@ def dwt(
         name: An orthogonal wavelet of PyWavelets: "haar", "db1" to "db38", "sym2" to "sym20", or
             "coif1" to "coif17". The biorthogonal ones and "dmey" raise ValueError.
         levels: How many times to halve, from 0, which returns x, to ⌈log₂ n⌉ for the longest of
-            `axes`. By default, as often as the filter fits (`pywt.dwt_max_level`), and at least
-            once. If all lengths above 1 are even, the default also stops where one becomes odd,
-            and warns if that loses two levels or more. If one is odd from the start, an axis that
-            is too short for the filter sets no limit.
-        axes: The axis or axes to transform. The others are a batch. Leave out an axis of colours.
+            `axes`, or a count for each of them. By default each is halved as often as the filter
+            fits it (`pywt.dwt_max_level`). One that is too short for that, such as an axis of
+            colours, is halved as often as the longest, and at least once.
+        axes: The axis or axes to transform. The others are a batch.
 
     >>> print(dwt([1.0, 2.0, 4.0, 1.0], "haar").round(3))
     [ 4.    -1.    -0.707  2.121]
@@ -64,13 +64,10 @@ def dwt(
     [ 2.828  5.    -1.414]
     """
     x = as_signal(x)
-    levels, axes = _resolve(x.shape, name, levels, axes)
-    return on_parts(partial(_decompose, name=name, levels=levels, axes=axes), x)
+    return on_parts(partial(_decompose, name=name, levels=_resolve(x.shape, name, levels, axes)), x)
 
 
-def idwt(
-    x: Any, name: str = "db4", levels: int | None = None, axes: int | Sequence[int] | None = None
-) -> Array:
+def idwt(x: Any, name: str = "db4", levels: Integers = None, axes: Integers = None) -> Array:
     """Invert `dwt`, given the same arguments. This is also its adjoint.
 
     `x` holds the coefficients, in the layout of `dwt`. The default `levels` depends only on the
@@ -80,73 +77,65 @@ def idwt(
     [1. 1. 3. 3.]
     """
     x = as_signal(x)
-    levels, axes = _resolve(x.shape, name, levels, axes)
-    return on_parts(partial(_reconstruct, name=name, levels=levels, axes=axes), x)
+    return on_parts(
+        partial(_reconstruct, name=name, levels=_resolve(x.shape, name, levels, axes)), x
+    )
 
 
-def wavelet_levels(shape: Sequence[int], name: str, levels: int | None) -> int:
-    """Check that the wavelet suits an array of this shape, and say how many levels it gets.
+def wavelet_levels(shape: Sequence[int], name: str, levels: Integers) -> tuple[int, ...]:
+    """Check that the wavelet suits an array of this shape, and say how many levels each axis gets.
 
-    >>> wavelet_levels((512, 512), "db4", None), wavelet_levels((511, 100), "db4", None)
-    (6, 3)
+    >>> wavelet_levels((512, 512, 4), "db4", None), wavelet_levels((511, 100), "db4", None)
+    ((6, 6, 6), (6, 3))
     """
     taps = len(filter_bank(name)[0])
     shape = tuple(map(operator.index, shape))
     if not shape or min(shape) < 1:
         raise ValueError(f"Shape {shape} has nothing to transform. Give an axis with entries.")
+    most = (max(shape) - 1).bit_length()
     if levels is None:
-        return _default_levels(shape, taps)
-    levels, most = operator.index(levels), (max(shape) - 1).bit_length()
-    if levels < 0:
+        fits = [pywt.dwt_max_level(n, taps) for n in shape]
+        return tuple(fit or min(max(1, *fits), most) for fit in fits)
+    counts = as_integers("levels", levels) * (1 if np.iterable(levels) else len(shape))
+    if len(counts) != len(shape):
+        raise ValueError(f"levels is {levels}, for shape {shape}. Give one count for each axis.")
+    if min(counts) < 0:
         raise ValueError(f"levels is {levels}. Give a count from 0 up, or None for the default.")
-    if levels > most:
+    if max(counts) > most:
         raise ValueError(
             f"levels is {levels}, but shape {shape} has nothing left to halve after {most}. "
             f"Use levels={most} or fewer."
         )
-    return levels
+    return counts
 
 
-def _default_levels(shape: tuple[int, ...], taps: int) -> int:
-    if not (lengths := [n for n in shape if n > 1]):
-        return 0
-    fits = [pywt.dwt_max_level(n, taps) for n in lengths]
-    halvings = min((n & -n).bit_length() - 1 for n in lengths)
-    if not halvings:  # An axis too short for the filter, such as three colours, sets no limit.
-        return min(filter(None, fits), default=1)
-    # Going deeper by default would change the coefficients that stored programs rely on.
-    if min(fits) >= halvings + 2:
-        warn(
-            f"The default depth stops at levels={halvings}, where a length of shape {shape} "
-            f"becomes odd. Pass levels={min(fits)} for the full depth, which is sparser."
-        )
-    return max(1, min(halvings, *fits))
-
-
-def _resolve(
-    shape: tuple[int, ...], name: str, levels: int | None, axes: int | Sequence[int] | None
-) -> tuple[int, tuple[int, ...]]:
+def _resolve(shape: Shape, name: str, levels: Integers, axes: Integers) -> tuple[Shape, ...]:
+    """The axes that each level halves."""
     axes = normalize_axis_tuple(range(len(shape)) if axes is None else axes, len(shape), "axes")
-    return wavelet_levels([shape[axis] for axis in axes], name, levels), tuple(sorted(axes))
+    counts = dict(zip(axes, wavelet_levels([shape[a] for a in axes], name, levels), strict=True))
+    return tuple(
+        tuple(axis for axis in sorted(axes) if counts[axis] > level)
+        for level in range(max(counts.values()))
+    )
 
 
-@compiled("name", "levels", "axes")
-def _decompose(x: Array, name: str, levels: int, axes: tuple[int, ...]) -> Array:
-    if levels == 0:
+@compiled("name", "levels")
+def _decompose(x: Array, name: str, levels: tuple[Shape, ...]) -> Array:
+    if not levels:
         return x
-    for axis in axes:
+    for axis in levels[0]:
         x = _split_any(x, name, axis)
-    coarse = _decompose(_corner(x, axes), name, levels - 1, axes)
+    coarse = _decompose(_corner(x, levels[0]), name, levels[1:])
     return lax.dynamic_update_slice(x, coarse, (0,) * x.ndim)
 
 
-@compiled("name", "levels", "axes")
-def _reconstruct(x: Array, name: str, levels: int, axes: tuple[int, ...]) -> Array:
-    if levels == 0:
+@compiled("name", "levels")
+def _reconstruct(x: Array, name: str, levels: tuple[Shape, ...]) -> Array:
+    if not levels:
         return x
-    coarse = _reconstruct(_corner(x, axes), name, levels - 1, axes)
+    coarse = _reconstruct(_corner(x, levels[0]), name, levels[1:])
     x = lax.dynamic_update_slice(x, coarse, (0,) * x.ndim)
-    for axis in reversed(axes):
+    for axis in reversed(levels[0]):
         x = _merge_any(x, name, axis)
     return x
 

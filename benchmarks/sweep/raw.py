@@ -102,7 +102,9 @@ class Table(Trial):
         if self.model == "l1l1":
             misfit = size * cp.norm1(left)
         else:
-            misfit = size**2 * squares(left, self.thresholds and np.full(len(r), self.thresholds / size))
+            misfit = size**2 * squares(
+                left, self.thresholds and np.full(len(r), self.thresholds / size)
+            )
         limited = np.flatnonzero(np.isfinite(self.bounds) & (self.bounds > 0))
         inside = [cp.abs(x[limited]) <= self.bounds[limited]] if len(limited) else []
         move.value = np.zeros(len(near))

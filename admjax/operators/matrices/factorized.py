@@ -7,7 +7,7 @@ from jax import Array
 
 from admjax._control import when
 from admjax._precision import promoting
-from admjax._pytree import is_concrete, pytree
+from admjax._pytree import assign, is_concrete, pytree
 from admjax.operators.base import Operator, RowSpectrum, as_operator
 from admjax.operators.matrices import svd
 from admjax.operators.matrices.dense import Dense
@@ -74,7 +74,9 @@ def factorize(A: Any) -> Operator:
             f"limit is {MAX_WORKING_BYTES / 2**30:.0f} GiB. Pass it to the solver as it is."
         )
     matrix = A.matrix() if isinstance(A, Dense) else _matrix(A)
-    return Factorized(matrix, _factors(jax.lax.stop_gradient(matrix)))
+    factorized = Factorized(matrix, _factors(jax.lax.stop_gradient(matrix)))
+    assign(factorized, labels=A.labels)
+    return factorized
 
 
 _matrix = jax.jit(lambda A: A.prepared().matrix())

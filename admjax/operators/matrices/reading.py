@@ -8,6 +8,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from admjax._frames import entries_of
 from admjax._inputs import (
     MAX_LENGTH,
     Shape,
@@ -37,6 +38,7 @@ def read_matrix(A: Any) -> Array | Compressed:
             f"A {type(A).__name__} is not a matrix. Write the product with JAX, and wrap it with "
             "admjax.operators.from_function(f, in_shape, dtype)."
         )
+    A = entries_of(A)
     A = A if is_sparse(A) else as_inexact("A", A)
     _check_shape(A.shape)
     if isinstance(A, Array):

@@ -67,14 +67,14 @@ class Sparse(Operator):
         return sum_into(self.rows.ravel(), terms.ravel(), self.dims[0] + SPARE_ROWS)[:-SPARE_ROWS]
 
     def adjoint(self, y: Array) -> Array:
-        return self._column_sums(multiply(self.data.conj(), take(jnp.pad(y, (0, 1)), self.rows)))
+        return self.column_sums(multiply(self.data.conj(), take(jnp.pad(y, (0, 1)), self.rows)))
 
     def squared(self) -> Operator:
         return replace(self, data=abs2(self.data))
 
     def column_set(self) -> Columns:
         loads = jnp.diff(self.starts).astype(np.float32) * (self.dims[1] / len(self.data))
-        return Columns(self._column_sums(abs2(self.data)), jnp.fmax(loads, 1), self._restriction)
+        return Columns(self.column_sums(abs2(self.data)), jnp.fmax(loads, 1), self._restriction)
 
     def _restriction(self, index: Array) -> Callable[[int], Operator]:
         m, first = self.dims[0], take(self.starts, index)
@@ -95,8 +95,9 @@ class Sparse(Operator):
         """The slices that a restriction holds: as many as so many columns have on average."""
         return math.ceil(columns * len(self.data) / self.dims[1])
 
-    def _column_sums(self, terms: Array) -> Array:
-        """XLA's own sum along so short an axis is three times slower."""
+    def column_sums(self, terms: Array) -> Array:
+        """Add up, for each column, terms in the shape of `data`."""
+        # XLA's own sum along so short an axis is three times slower.
         first, *others = jnp.unstack(terms, axis=1)
         return sum_into(self.owners, sum(others, first), self.dims[1])
 

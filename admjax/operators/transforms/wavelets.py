@@ -27,24 +27,31 @@ class Wavelet(Transform):
     """
 
     name: str = static()
-    levels: int = static()
+    depths: Shape = static()
 
     def __init__(
-        self, shape: ShapeLike, name: str = "db4", levels: int | None = None, *, axes: Any = None
+        self, shape: ShapeLike, name: str = "db4", levels: Any = None, *, axes: Any = None
     ) -> None:
         super().__init__(shape, axes)
-        lengths = [self.dims[axis] for axis in self.axes]
-        assign(self, name=name, levels=wavelet_levels(lengths, name, levels))
+        axes = as_axes(axes, self.dims)
+        depths = wavelet_levels([self.dims[axis] for axis in axes], name, levels)
+        assign(self, name=name, depths=tuple(depths[axes.index(axis)] for axis in self.axes))
+
+    @property
+    def levels(self) -> int:
+        """The most times that any axis is halved."""
+        return max(self.depths)
 
     def apply(self, x: Array) -> Array:
-        return transforms.dwt(x, self.name, self.levels, self.axes)
+        return transforms.dwt(x, self.name, self.depths, self.axes)
 
     def adjoint(self, y: Array) -> Array:
-        return transforms.idwt(y, self.name, self.levels, self.axes)
+        return transforms.idwt(y, self.name, self.depths, self.axes)
 
     def __repr__(self) -> str:
         axes = f", axes={self.axes}" if len(self.axes) < len(self.dims) else ""
-        return f"Wavelet({show(self.dims)}, {self.name!r}, levels={self.levels}{axes})"
+        levels = self.depths if len(set(self.depths)) > 1 else self.levels
+        return f"Wavelet({show(self.dims)}, {self.name!r}, levels={levels}{axes})"
 
 
 @pytree

@@ -6,6 +6,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from admjax._frames import in_order, labels_of, with_labels
 from admjax._inputs import as_inexact, as_real
 from admjax._precision import like
 from admjax._pytree import assign, is_concrete, pytree, replace
@@ -36,6 +37,8 @@ class Box(Regularizer):
 
     def __init__(self, lower: Any = -np.inf, upper: Any = np.inf) -> None:
         lower, upper = as_real("lower", lower), as_real("upper", upper)
+        if (axes := labels_of(lower)) and labels_of(upper):
+            upper = with_labels(in_order("`upper`", upper, 0, axes[0], "`lower`"), lower)
         try:
             np.broadcast_shapes(lower.shape, upper.shape)
         except ValueError:

@@ -8,6 +8,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from admjax._frames import in_order, labels_of, with_labels
 from admjax._inputs import as_axes, as_indices, as_integers, as_numbers, as_real
 from admjax._numerics import clip_factor, ratio, real_product, root, shrink
 from admjax._precision import promoting
@@ -73,6 +74,9 @@ class GroupL2(Regularizer):
         if (groups is None) == (axis is None):
             raise ValueError("GroupL2 needs either `groups` or `axis`, and not both.")
         weights = None if weights is None else as_real("weights", weights)
+        if labels_of(weights) and groups is not None:  # They are labelled by group.
+            wanted = np.unique(groups)
+            weights = np.asarray(in_order("`weights`", weights, 0, wanted, "the groups"))
         labels, count = (None, 0) if groups is None else _number_groups(groups, weights)
         basis = None if basis is None else as_operator(basis)
         axis = as_integers("axis", axis) if np.iterable(axis) else axis
@@ -224,5 +228,5 @@ def _number_groups(groups: Any, weights: Any) -> tuple[Any, int]:
     if not is_concrete(labels):
         count = labels.size if weights is None or weights.ndim == 0 else len(weights)
         return as_indices(labels, count), count
-    distinct, numbered = np.unique(labels, return_inverse=True)
-    return numbered.reshape(labels.shape).astype(np.int32), len(distinct)
+    distinct, numbered = np.unique(np.asarray(labels), return_inverse=True)
+    return with_labels(np.array(numbered, np.int32).reshape(labels.shape), labels), len(distinct)

@@ -62,7 +62,11 @@ def new_run(task: Task, state: Any, offset: Array | None, b: Array, y: Array, z:
     figures = jnp.inf, objective, task.tol, jnp.inf, FLOOR, reach
     counts = stage, status, count, calls, iterate.next_pause(count), NEVER
     signal = jax.eval_shape(problem.signal, x)
-    c = problem.zero(()) if problem.samples and problem.samples.has_intercept else None
+    c = (
+        problem.zero(problem.samples.tasks)
+        if problem.samples and problem.samples.has_intercept
+        else None
+    )
     return Run(
         state,
         Start(x, y, v),

@@ -36,7 +36,7 @@ def verify(plan: Plan, repairs: bool, task: Task, run: Run) -> Run:
     """
     problem, tol, pair, samples = task.problem, task.tol, run.whole, task.problem.samples
     at, noise, calls, needed = _measured(repairs, task, run)
-    c, slip = samples.intercept(pair.x) if samples and samples.has_intercept else (None, None)
+    c, slip = problem.intercept(pair.x)
     certificate, calls = certify(problem, at, run.reach, noise, slip), calls + (c is not None)
 
     duals = jax.tree.map(lambda dual: dual * (1 / certificate.scale), (at.y, at.v))
