@@ -106,6 +106,12 @@ def accurate_sum(terms: Array, bound: Array) -> tuple[Array, Array]:
     return jnp.sum(coarse), jnp.sum(terms - coarse)
 
 
+def leading_digits(x: Array, size: Array) -> Array:
+    """x, to a third of the digits of `size`. Sums of products of two such numbers are exact."""
+    bound = restrict((1 + 1j) * size * epsilon(x) ** (-2 / 3), x)
+    return (x + bound) - bound
+
+
 def exact_products(a: Array, b: Array) -> Array:
     """Terms that add up to Σ a·b with no rounding of their own: products of half the digits."""
 

@@ -2,12 +2,15 @@
 
 from typing import NamedTuple
 
+import jax
 import jax.numpy as jnp
 from jax import Array
 
-from admjax._numerics import inner, norm, ratio
-from admjax.certificate.free import moves_dual
+from admjax._numerics import epsilon, inner, norm, ratio
+from admjax._pytree import replace
+from admjax.certificate.free import column_lengths, is_opaque, moves_dual
 from admjax.certificate.residuals import Residuals
+from admjax.problem.composite import Composite
 from admjax.problem.fidelity import Fidelity
 from admjax.problem.functions import Convex
 from admjax.problem.model import Problem
@@ -16,6 +19,9 @@ from admjax.problem.scaling import over, times
 
 # A repair removes a dual infeasibility for about this share of its bound. An estimate uses it.
 REPAIRED = 0.1
+# A subgradient is sought with these steps, as shares of ‖x‖/‖z‖. The short ones close in on it, and
+# the last one gives it all its digits.
+LADDER = 0.01, 0.01, 0.01, 1.0
 
 
 def gaps(
@@ -26,6 +32,9 @@ def gaps(
     `penalty` is the part of `objective` charged on Wx. An `estimate` expects a repair.
     """
     h, F, columns = problem.regularizer, problem.fidelity, problem.scaling.columns
+    if h.box is not None and h.curvature is None and h.dual_radius() is not None:
+        # What pushes x against a bound adds nothing to the gap, and the rest is the norm's.
+        h, at = replace(h, box=None), at._replace(z=at.z - h.pressure(at.x, at.z))
     dual_norm, radius = h.dual_norm(at.z), h.dual_radius()
     # A ridge has an exact conjugate. But that gap is the square of the error in x, and an estimate
     # that used it would stop before x is accurate.
@@ -40,10 +49,15 @@ def gaps(
     # The part of z that is still infeasible costs its product with x* − x, which is not known. The
     # size of x stands in for that.
     size = jnp.maximum(norm(over(at.x, columns)), reach)
+    length = jnp.maximum(norm(at.x), reach)
+    if not estimate and is_opaque(problem):  # On unit columns, x* may be about as long as b.
+        columns = ratio(1, lengths := column_lengths(problem)[0])
+        size = jnp.maximum(norm(lengths * at.x), norm(problem.trimmed().b))
     if by_conjugate or (divisor is not None and h.definite):
         own, outside = jnp.abs(h.fenchel_gap(at.x, z)), h.free_part(z)
     elif dual_norm is None:
-        own, inside = _by_prox(h, at.x, z, size)
+        # A long step leaves the least outside, and rounding allows one of half the digits.
+        own, inside = _by_prox(h, at.x, z, length if estimate else length * epsilon(z) ** -0.5)
         outside = z - inside
     else:
         inside = h.prox_dual(z, 1.0)
@@ -113,9 +127,18 @@ def _of_terms(
     )
 
 
+def subgradient(h: Composite, x: Array, z: Array, reach: Array) -> Array:
+    """A subgradient of h at x that is near z. If only a prox is known, it is one near x."""
+    if h.dual_radius() is not None:
+        return h.nearest_subgradient(x, z)
+    size = jax.lax.stop_gradient(jnp.where(jnp.any(x != 0), norm(x), reach))
+    shares = jnp.array(LADDER, size.dtype)
+    return jax.lax.scan(lambda z, share: (_by_prox(h, x, z, share * size)[1], None), z, shares)[0]
+
+
 def _by_prox(f: Convex, x: Array, z: Array, size: Array) -> tuple[Array, Array]:
     """The gap at a point near z, and that point. f* is known only where a prox gives one."""
-    step = ratio(size, norm(z), 1.0)
+    step = jax.lax.stop_gradient(ratio(size, norm(z), 1.0))
     near = f.prox(x + step * z, step)
     inside = z - (near - x) / step
     return jnp.abs(f.value(x) - f.value(near) - inner(inside, x - near)), inside

@@ -35,6 +35,16 @@ def has_free(problem: Problem) -> Array | bool:
     return h.is_weighted and jnp.any(h.dual_radius() == 0)
 
 
+def is_opaque(problem: Problem) -> bool:
+    """Tell whether only a prox says where h* is finite, and A is a table, with its entries at hand.
+
+    Its columns may then be in any units, and no bound holds until y has been moved.
+    """
+    A, h = problem.A, problem.regularizer
+    known = h.dual_radius() is not None or h.function.definite or not h.has_value
+    return not (known or problem.analyses) and (A.stored or A.squared() is not None)
+
+
 def may_be_free(problem: Problem) -> bool:
     """Tell whether that is so, or could be, since the weights are traced."""
     h = problem.regularizer
@@ -64,7 +74,7 @@ def ignores_constants(problem: Problem) -> Array:
 
 def fit_offset(problem: Problem) -> tuple[Array, Array]:
     """Return the x of no penalty that best fits b, and the uses of A that this took."""
-    A, W, b, x = problem.A, problem.transform, problem.b, problem.zero()
+    A, W, b, x = problem.A, problem.transform, problem.trimmed().b, problem.zero()
     lengths, calls = column_lengths(problem)
     scale = ratio(1, lengths)
     scale *= (problem.regularizer.dual_radius() == 0) & (problem.admit(x - 1) != 0)

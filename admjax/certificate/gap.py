@@ -18,7 +18,7 @@ from admjax._numerics import ROUNDINGS, epsilon, inner, norm, ratio, root
 from admjax.certificate import equilibrium, fenchel
 from admjax.certificate.free import radii
 from admjax.certificate.residuals import Residuals, norm_of_b
-from admjax.problem.fidelity import Fidelity, allows_all
+from admjax.problem.fidelity import Fidelity, allows_all, trimmed
 from admjax.problem.functions import project
 from admjax.problem.model import Problem
 from admjax.problem.regularizers.weights import charged
@@ -36,11 +36,13 @@ WHITENED_MARGIN = 1.25
 class Certificate(NamedTuple):
     """The quality of a point. `penalty` is the regularizer's part of `objective`.
 
+    `trimmed` is the objective once the outliers have been drawn in, and `gap` holds for that too.
     `rounding` is the part of `gap` that only more precision can remove. y / `scale` is feasible.
     `sides` are the primal and the dual part of the gap of each term g(Wx).
     """
 
     objective: Array
+    trimmed: Array
     penalty: Array
     gap: Array
     infeasibility: Array
@@ -62,31 +64,47 @@ class Certificate(NamedTuple):
         return jnp.full_like(figures, jnp.nan).at[2].set(jnp.max(figures[1:]))
 
 
-def certify(
-    problem: Problem,
-    at: Residuals,
-    reach: Array,
-    noise: Residuals | None = None,
-    slip: Array | None = None,
-) -> Certificate:
-    """Bound the error, widened by a sample `noise` of the rounding, and by an intercept's `slip`.
+class Rounding(NamedTuple):
+    """A sample of that in the residuals, and what it does to the answer that the user gets.
 
-    `reach` is a typical size of x, for an x near zero.
+    `stored` has the residuals of that answer, if it is not the point itself, and `slip` bounds the
+    error of any intercept.
     """
-    F, size = problem.fidelity, norm(at.r)
-    worst = excess = _excess(F, at.r)
+
+    noise: Residuals
+    stored: Residuals | None = None
+    slip: Array | None = None
+
+
+def certify(
+    problem: Problem, at: Residuals, reach: Array, outlying: Array, rounded: Rounding | None = None
+) -> Certificate:
+    """Bound the error, allowing for what is `rounded`. Without that, it is only an estimate.
+
+    `reach` is a typical size of x, for an x near zero. Residuals beyond `outlying` may be nearly all
+    of the cost, though x has no say in them. So the gap is taken with those drawn in.
+    """
+    F, whole = problem.fidelity, at.r
+    noise, stored, slip = rounded or (None, None, None)
+    given = at if stored is None else stored
+    at = at._replace(r=trimmed(F, whole, outlying))
+    r = at.r if stored is None else trimmed(F, stored.r, outlying)
+    size, excess = norm(at.r), _excess(F, at.r)
+    worst = _excess(F, r)
     if slip is not None and problem.samples is not None:
         slip = problem.samples.weighted(slip)
-        worst = jnp.maximum(_excess(F, at.r + slip), _excess(F, at.r - slip))
+        worst = jnp.maximum(_excess(F, r + slip), _excess(F, r - slip))
     infeasibility = ratio(worst, norm_of_b(problem), worst)
     if not problem.regularizer.has_value:  # The residual stands in for the objective and the gap.
-        error = equilibrium.residual(problem, at.x, at.r, at.y, at.z, reach)
-        return Certificate(error, error, error, infeasibility, 0 * size, jnp.ones_like(size))
+        error = equilibrium.residual(problem, at.x, whole, at.y, at.z, reach)
+        return Certificate(*[error] * 4, infeasibility, 0 * size, jnp.ones_like(size))
 
-    values = _penalties(problem, at)
-    penalty, misfit = sum(values[1:], values[0]), F.value(at.r)
+    values, of_given = _penalties(problem, at), _penalties(problem, given)
+    penalty, misfit = sum(of_given[1:], of_given[0]), F.value(r)
     objective = penalty + misfit
-    vanished, rounding = (misfit == 0) & (excess == 0), ROUNDINGS * epsilon(size) * objective
+    vanished, rounding = (misfit == 0) & (worst == 0), ROUNDINGS * epsilon(size) * objective
+    if stored is not None:
+        rounding += jnp.abs(objective - objective_at(problem, at))
 
     if noise is None:
         above, scale, sides = fenchel.gaps(problem, at, values[-1], objective, reach, True)
@@ -107,8 +125,8 @@ def certify(
         spread = SPREAD * norm(at.y * noise.r) + epsilon(size) * conjugate_at(F, at.r, at.y)
         rounding += jnp.where(allows_all(F), 0, spread / scale)
         if slip is not None:
-            rounding += jnp.abs(jnp.maximum(F.value(at.r + slip), F.value(at.r - slip)) - misfit)
-        vanished |= size <= norm(noise.r)
+            rounding += jnp.abs(jnp.maximum(F.value(r + slip), F.value(r - slip)) - misfit)
+        vanished |= norm(r) <= norm(noise.r) + epsilon(size) * norm(problem.b - r)
 
     below = ratio(excess, size) * _price(problem, at)
     if any(g.is_weighted for _, g in problem.analyses) and at.Wx is not None and at.v is not None:
@@ -123,8 +141,13 @@ def certify(
     if problem.regularizer.is_indicator and not problem.analyses:
         vanished |= misfit == 0
     gap = jnp.where(vanished & (penalty == 0), 0, gap)
+    total = objective
+    if at.r is not whole:
+        total = penalty + F.value(given.r)
+        beyond = total - objective - inner(at.y, whole - at.r) / scale
+        gap = jnp.minimum(jnp.maximum(gap, ratio(gap * objective + beyond, total)), 1)
     rounding = ratio(rounding, objective)
-    return Certificate(objective, penalty, gap, infeasibility, rounding, scale, sides)
+    return Certificate(total, objective, penalty, gap, infeasibility, rounding, scale, sides)
 
 
 def objective_at(problem: Problem, at: Residuals) -> Array:

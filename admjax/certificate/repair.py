@@ -1,10 +1,10 @@
 """Move y and v until z = A*y − W*v is a subgradient at x, where no divisor would bring it inside.
 
-That is so for free entries, for columns so long that rounding rivals their weights, and for all of
-x beside a transform.
+That is so for free entries, for columns so long that rounding rivals their weights, for all of x
+beside a transform, and for a regularizer that is known only by its prox. The move is a least-squares
+solve, and is not rounded into z. So rounding enters the gap only squared.
 """
 
-import math
 from typing import Any, NamedTuple
 
 import jax
@@ -13,9 +13,21 @@ from jax import Array
 
 from admjax._control import uniform, when
 from admjax._least_squares import MAX_STEPS, cgls
-from admjax._numerics import NOISE, abs2, epsilon, magnitude, norm, ratio, restrict, root
+from admjax._numerics import (
+    FLOOR,
+    ROUNDINGS,
+    abs2,
+    clip,
+    epsilon,
+    magnitude,
+    norm,
+    ratio,
+    restrict,
+    root,
+)
 from admjax._precision import like
-from admjax.certificate.free import column_lengths, has_free, radii
+from admjax.certificate.fenchel import subgradient
+from admjax.certificate.free import column_lengths, has_free, is_opaque, radii
 from admjax.certificate.gap import objective_at
 from admjax.certificate.residuals import Residuals
 from admjax.operators import Identity, Operator
@@ -61,30 +73,39 @@ def negligible_length(problem: Problem, at: Residuals, tol: Array, reach: Array)
     return ratio(NEGLIGIBLE * tol * objective_at(problem, at), jnp.maximum(norm(at.x), reach))
 
 
+def is_possible(problem: Problem) -> bool:
+    """Tell whether the subgradients of the regularizer are known, or worth finding."""
+    return problem.regularizer.dual_radius() is not None or is_opaque(problem)
+
+
 def is_needed(problem: Problem, at: Residuals, noise: Residuals, negligible: Array) -> Array | bool:
     """Tell whether a certificate cannot do without a repair."""
     if not problem.analyses:
-        return has_free(problem)
+        return is_opaque(problem) or has_free(problem)
     miss = at.z - problem.regularizer.nearest_subgradient(at.x, at.z)
     return jnp.maximum(norm(miss), norm(noise.z)) > negligible
 
 
 def repair(
-    problem: Problem, at: Residuals, noise: Residuals, tol: Array, negligible: Array
+    problem: Problem, at: Residuals, noise: Residuals, tol: Array, negligible: Array, reach: Array
 ) -> tuple[Residuals, Residuals, Array]:
     """Return the residuals after the least such move, and the uses of A.
 
     The rounding of z is moved alike. Where the columns are nearly dependent that moves y far, and
-    the gap widens to say so. Beside a transform, a `negligible` length of z is left to be priced.
+    the gap widens to say so. Those that are dependent to rounding are taken to be dependent. Beside
+    a transform, a `negligible` length of z is left to be priced.
     """
     A, W, (lengths, probes) = problem.A, problem.transform, column_lengths(problem)
-    mask, (T, passes) = _pinned(problem, at, noise, lengths, tol), _passes(problem, at, lengths)
+    T, passes = _passes(problem, at, lengths)
+    # One sample of an entry's rounding can be small by chance, so the columns pool theirs.
+    pooled = magnitude(noise.z) + lengths * (norm(ratio(noise.z, lengths)) / at.z.size**0.5)
+    mask = _pinned(problem, at, pooled, tol, reach)
 
     def keep(z: Array) -> Array:
         return jnp.where(mask, restrict(z.real, z) if problem.real else z, 0)
 
-    def move(now: Moved, target: Array, by: Pass) -> tuple[Moved, Array]:
-        """Also tell whether what is left is only rounding."""
+    def move(now: Moved, target: Array, by: Pass) -> tuple[Moved, Any]:
+        """Also tell whether what is left is only rounding, and whether it is out of reach."""
 
         def pull(u: tuple[Array, ...]) -> Array:
             return A.adjoint(by.of_y * u[0]) - (0 if W is None else W.adjoint(by.of_v * u[1]))
@@ -99,19 +120,24 @@ def repair(
         if W is not None:
             accuracy = jnp.maximum(rounding, negligible * root(jnp.min(by.inverse)))
         maps = (lambda u: keep(pull(u))), (lambda r: push(keep(r)))
-        # Only columns that are dependent to 64-bit rounding are so. In 32-bit they may seem to be.
-        flat = NOISE * math.ulp(1.0)
-        u, residual, steps, _ = cgls(*maps, keep(target - now.z), accuracy, by.steps, flat, weigh)
+        miss, flat = keep(target - now.z), FLOOR * epsilon(target)
+        u, residual, steps, stationary = cgls(*maps, miss, accuracy, by.steps, flat, weigh)
         dy, dv = now.dy + by.of_y * u[0], None if W is None else now.dv + by.of_v * u[1]
-        return Moved(now.z + pull(u), dy, dv, now.calls + 2 * steps + 1), residual <= rounding
+        moved = Moved(now.z + pull(u), dy, dv, now.calls + 2 * steps + 1)
+        return moved, (residual <= rounding, stationary)
 
     def take_passes(now: Moved, target: Array) -> Moved:
         each = jax.tree.map(lambda *a: jnp.stack(jnp.broadcast_arrays(*a)), *passes)
-        now, solved = jax.lax.scan(lambda now, by: move(now, target, by), now, each)
-        # What is left on free columns may lie along a singular value as small as their rounding.
-        free = W is None and problem.regularizer.dual_radius() == 0
-        left = keep(now.z - target)
-        left = jnp.where(solved[-1], 0, jnp.where(free, left / epsilon(left), left))
+        now, (solved, stationary) = jax.lax.scan(lambda now, by: move(now, target, by), now, each)
+        left = jnp.where(solved[-1], 0, keep(now.z - target))
+        if W is None:
+            # Along the null space of dependent columns, rounding can change only the regularizer,
+            # so it takes no more than the target. What else is left on free columns may lie along
+            # a singular value as small as their rounding.
+            null = stationary[-1] & (magnitude(left) <= ROUNDINGS * pooled)
+            free = problem.regularizer.dual_radius() == 0
+            inward = -clip(keep(target), magnitude(left))
+            left = jnp.where(null, inward, jnp.where(free, left / epsilon(left), left))
         return now._replace(z=now.z - keep(now.z) + keep(target) + left)
 
     def solve(pair: tuple[Array, Array]) -> Moved:
@@ -120,7 +146,7 @@ def repair(
         unmoved = uniform(Moved(z, dy, dv, jnp.zeros((), jnp.int32)))
         return when(needed, lambda now: take_passes(now, target), unmoved)
 
-    target = problem.regularizer.nearest_subgradient(at.x, at.z)
+    target = subgradient(problem.regularizer, at.x, at.z, reach)
     # The energy of rounding in each coefficient. A transform spreads it about evenly.
     blur = abs2(keep(noise.z + epsilon(at.z) * (target - at.z)))
     blur = blur if W is None else jnp.full_like(blur, jnp.mean(blur))
@@ -131,16 +157,18 @@ def repair(
     return *moved, probes + jnp.sum(calls, dtype=calls.dtype)
 
 
-def _pinned(problem: Problem, at: Residuals, noise: Residuals, lengths: Array, tol: Array) -> Array:
-    """Mark the entries of z that are at their bound, and for which rounding is over `tol` of it."""
-    h, radius = problem.regularizer, problem.regularizer.dual_radius()
-    if problem.analyses or radius is None:
+def _pinned(problem: Problem, at: Residuals, blur: Array, tol: Array, reach: Array) -> Array:
+    """Mark the entries of z that are at their bound, and whose `blur` is over `tol` of it."""
+    h, radius, (m, n) = problem.regularizer, problem.regularizer.dual_radius(), problem.A.shape
+    if problem.analyses or (radius is None and m > n):
         return jnp.ones(at.z.shape, bool)
-    # One sample of an entry's rounding can be small by chance, so the columns pool theirs.
-    blur = magnitude(noise.z) + lengths * (norm(ratio(noise.z, lengths)) / at.z.size**0.5)
     reached = at.z + 2 * blur * ratio(at.z, magnitude(at.z), 1.0)
-    at_bound = h.nearest_subgradient(at.x, reached) != reached
-    return at_bound & ((radius == 0) | (ratio(8 * blur, radius) >= tol))
+    at_bound = subgradient(h, at.x, reached, reach) != reached
+    return (
+        at_bound
+        if radius is None
+        else at_bound & ((radius == 0) | (ratio(8 * blur, radius) >= tol))
+    )
 
 
 def _passes(problem: Problem, at: Residuals, lengths: Array) -> tuple[Operator, list[Pass]]:

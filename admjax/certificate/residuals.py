@@ -1,14 +1,17 @@
 """The products that a certificate is made of: a method's own, or fresh ones with their rounding."""
 
+import functools
+from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
 from jax import Array
 
-from admjax._numerics import epsilon, norm
-from admjax.certificate.free import ignores_constants, radii
+from admjax._numerics import epsilon, leading_digits, norm, ratio
+from admjax.certificate.free import column_lengths, ignores_constants, radii
 from admjax.problem.model import Point, Problem, Start
+from admjax.problem.scaling import is_small
 
 # Two products that round differently are compared, and this many times their difference allowed.
 MARGIN = 1.25
@@ -51,16 +54,43 @@ def measure(problem: Problem, pair: Start) -> tuple[Residuals, Residuals]:
     # A large constant in x would be rounded by tripling, though its differences are exact. So it is
     # left out of the product with W.
     given = x, y, v, None if W is None else x - ignores_constants(problem) * jnp.mean(x)
-    three = 3 + problem.zero(()).real  # As a constant, the compiler could cancel it.
-    Ax, z, Wx = once = products(*given)
-    thrice = products(*jax.tree.map(lambda a: three * a, given))
-    # Centring and weighting have rounded A and b too, each by about as much as a product rounds.
-    margin = MARGIN if problem.samples is None else 2 * MARGIN
-    dr, dz, dWx = jax.tree.map(lambda a, b: margin / 3 * (b - 3 * a), once, thrice)
+    (Ax, z, Wx), (dr, dz, dWx) = _with_rounding(problem, products, *given)
     # The user gets the signal, whose coefficients in a basis are x only to rounding.
     dx = 0 * x + (0 if problem.basis is None else epsilon(x) * norm(x) / x.size**0.5)
     dy, dv = jax.tree.map(jnp.zeros_like, (y, v))
     return Residuals(x, problem.b - Ax, y, z, Wx, v), Residuals(dx, dr, dy, dz, dWx, dv)
+
+
+def remainder(problem: Problem, offset: Array) -> tuple[Array, Array, int]:
+    """Return b − A @ offset, a sample of its rounding, and the uses of A.
+
+    Most of b may cancel. So the leading digits are multiplied first, which a mask or a matrix does
+    without rounding.
+    """
+    A, (lengths, calls) = problem.A, column_lengths(problem)
+    first, *others = A.by_digits() if problem.samples is None and is_small(A) else (A,)
+    leading = leading_digits(offset, ratio(jnp.max(lengths * jnp.abs(offset)), lengths))
+
+    def products(leading: Array, rest: Array) -> list[Array]:
+        return [first.apply(leading), A.apply(rest), *(K.apply(leading) for K in others)]
+
+    images, errors = _with_rounding(problem, products, leading, offset - leading)
+    return functools.reduce(jnp.subtract, images, problem.b), sum(errors), calls + 2 * len(images)
+
+
+def _with_rounding(problem: Problem, products: Callable[..., Any], *given: Any) -> tuple[Any, Any]:
+    three = 3 + problem.zero(()).real  # As a constant, the compiler could cancel it.
+    once, thrice = products(*given), products(*jax.tree.map(lambda a: three * a, given))
+    # Centring and weighting have rounded A and b too, each by about as much as a product rounds.
+    margin = MARGIN if problem.samples is None else 2 * MARGIN
+    return once, jax.tree.map(lambda a, b: margin / 3 * (b - 3 * a), once, thrice)
+
+
+def shifted(problem: Problem, at: Residuals, x: Array) -> Residuals:
+    """The residuals at an x that differs from `at.x` only by rounding. It uses A once."""
+    W = problem.transform
+    Wx = None if W is None else W.apply(x)
+    return at._replace(x=x, r=at.r - problem.A.apply(x - at.x), Wx=Wx)
 
 
 def norm_of_b(problem: Problem) -> Array:

@@ -123,6 +123,10 @@ class Operator(LinearMap):
         """The operator with entries |aᵢⱼ|², if they are at hand."""
         return None
 
+    def by_digits(self) -> tuple[Operator, ...]:
+        """Operators that add up to it. If its entries are at hand, the first has few digits."""
+        return (self,)
+
     def column_set(self) -> Columns | None:
         """Its columns, if some of them can be gathered into a smaller operator."""
         return None

@@ -17,7 +17,10 @@ from admjax.operators.linear_map import merge_faults
 from admjax.problem.functions import Step
 from admjax.problem.regularizer import NOT_POSITIVE, Cone, Regularizer, Term
 from admjax.problem.regularizers.box import Box
+from admjax.problem.regularizers.groups import GroupL2
+from admjax.problem.regularizers.l1 import L1
 from admjax.problem.regularizers.ridge import Ridge
+from admjax.problem.regularizers.sparse_groups import SparseGroups
 
 Analysis = tuple[Operator, "Composite"]
 
@@ -126,14 +129,19 @@ class Composite(Regularizer):
 
     def nearest_subgradient(self, x: Array, z: Array) -> Array:
         """For a function with a `dual_radius`: the subgradient at x that is nearest to z."""
+        return self._dual(sum(self._subgradients(x, z)), z)
+
+    def pressure(self, x: Array, z: Array) -> Array:
+        """The part of that subgradient with which the box holds x back."""
+        return self._whole(self._subgradients(x, z)[1], 0)
+
+    def _subgradients(self, x: Array, z: Array) -> tuple[Array, Any]:
         u, norm_only = self._head(x), Composite(self.function, self.weight)
         ridge = 0 if self.curvature is None else self.curvature * u
         rest = self._head(z) - ridge
         far = ratio(jnp.max(magnitude(rest)) + 1, epsilon(u) * jnp.max(magnitude(u)))
         own = norm_only.prox_dual(rest + far * u, 1.0)
-        return self._dual(
-            ridge + own + (0 if self.box is None else self.box.normal(u, rest - own)), z
-        )
+        return ridge + own, 0 if self.box is None else self.box.normal(u, rest - own)
 
     def envelope(self, x: Array, z: Array) -> Array:
         """A function that moves with the parameters as the optimum does, at its x and its z."""
@@ -230,8 +238,10 @@ def normalise(
     box = functools.reduce(Box.intersection, boxes) if boxes else None
 
     direct = Term(Cone(nonneg and box is None))
-    if functions and (box is None or functions[0].function.separable):
-        direct = functions.pop(0)
+    if functions and box is None:
+        direct = _joined(functions.pop(0), functions)
+    elif separable := [i for i, term in enumerate(functions) if term.function.separable]:
+        direct = functions.pop(separable[0])
     elif len(transformed) == 1 and box is None and not nonneg:
         W: Any = transformed[0].transform
         direct = transformed.pop() if W.unitary and not (real and W.is_complex) else direct
@@ -239,6 +249,16 @@ def normalise(
     analyses = tuple((W or Identity(shape), Composite(f, c, real=f.real)) for f, W, c in rest)
     h = Composite(direct.function, direct.weight, curvature, box, real=real)
     return h, analyses, direct.transform
+
+
+def _joined(first: Term, others: list[Term]) -> Term:
+    """If `first` makes a sparse group lasso with one of the `others`, take that one from them."""
+    for i, other in enumerate(others):
+        pair = {type(f): Composite(f, c, real=f.real) for f, _, c in (first, other)}
+        if pair.keys() == {L1, GroupL2}:
+            del others[i]
+            return Term(SparseGroups(pair[L1], pair[GroupL2]))
+    return first
 
 
 def _is_nonneg(term: Term) -> bool | None:

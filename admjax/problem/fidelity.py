@@ -6,8 +6,11 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from admjax._numerics import inner, norm, ratio
+from admjax._numerics import ROUNDINGS, clip, epsilon, inner, magnitude, median, norm, ratio
 from admjax.problem.functions import Convex, project
+
+# A residual counts as an outlier from this many times the typical measurement.
+OUTLYING = 30
 
 
 class Fidelity(Convex):
@@ -32,6 +35,8 @@ class Fidelity(Convex):
     isotropic: bool = False
     #: Whether F is a constraint for every value of its parameter, and not a charge.
     constrains: bool = False
+    #: Whether it is a sum over entries with a continuous `slope`, so that Newton's method applies.
+    smooth: bool = False
 
     def given(self, b: Array) -> "Fidelity":
         """For a loss that depends on b itself, and not only on r: the loss for this b.
@@ -86,3 +91,23 @@ class Fidelity(Convex):
 def allows_all(F: Fidelity) -> Array | bool:
     """Tell whether every residual is allowed, so that any x is feasible."""
     return False if F.constrains else jnp.isinf(F.radius())
+
+
+def outlier_level(F: Fidelity, b: Array) -> Array:
+    """The size of a residual beyond which it is an outlier. With no outliers, it is 0."""
+    sizes = magnitude(jax.lax.stop_gradient(b))
+    return jnp.zeros((), sizes.dtype) if F.isotropic else OUTLYING * median(sizes, sizes > 0)
+
+
+def trimmed(F: Fidelity, r: Array, level: Array | None = None) -> Array:
+    """Shorten the outliers in r to `level`, wherever that leaves the slope of F as it is.
+
+    How far out they lie then makes no difference to the answer, though it may be all of the cost.
+    """
+    if F.isotropic or F.constrains:
+        return r
+    short = clip(r, outlier_level(F, r) if level is None else level)
+    slope = F.slope(r)
+    return jnp.where(
+        magnitude(F.slope(short) - slope) <= ROUNDINGS * epsilon(r) * magnitude(slope), short, r
+    )

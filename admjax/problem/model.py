@@ -17,7 +17,7 @@ from admjax.operators.functions.checks import probe
 from admjax.operators.linear_map import merge_faults
 from admjax.operators.stack import VStack
 from admjax.problem.composite import Analysis, Composite, normalise
-from admjax.problem.fidelity import Fidelity
+from admjax.problem.fidelity import Fidelity, trimmed
 from admjax.problem.functions import Convex, Misfit, Rescaled, project
 from admjax.problem.regularizer import Regularizer
 from admjax.problem.samples import Samples
@@ -85,6 +85,16 @@ class Problem:
             x = x[: math.prod(shape)].reshape(shape)
         return x.real if self.real else x
 
+    def storable(self, x: Array) -> Array:
+        """x, or its neighbour whose intercept loses the least by being rounded."""
+        samples = self.samples
+        moved = (
+            samples is not None and samples.origin is not None and samples.origin.row is not None
+        )
+        if samples is None or not moved or self.basis is not None or jnp.iscomplexobj(x):
+            return x
+        return self.admit(samples.nudged(x, self.signal(x), self.trimmed().b))
+
     def intercept(self, x: Array) -> tuple[Array | None, Array | None]:
         """Any intercept that goes with a method's x, and a bound on its error."""
         if self.samples is None or not self.samples.has_intercept:
@@ -105,6 +115,10 @@ class Problem:
         image = A.apply(Atb * ratio(1, norm(Atb)))
         factor = ratio(1, inner(image, image))
         return Atb * factor, image * (norm(Atb) * factor)
+
+    def trimmed(self) -> "Problem":
+        """The problem with the outliers in b drawn in, from which to take a first x."""
+        return replace(self, b=trimmed(self.fidelity, self.b))
 
     def admit(self, x: Array) -> Array:
         """The nearest x that meets the regularizer's constraints."""

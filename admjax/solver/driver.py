@@ -107,7 +107,8 @@ def _iterate(plan: Plan, has_free: bool, batch: Batch, earlier: Run | None = Non
 def _by_python(plan: Plan, has_free: bool, batch: Batch, run: Run) -> Run:
     """Run only the stages that some member needs, the rarest first."""
     # The repair of y is left out of the main program, unless it is always needed.
-    repairs, grace, needed = has_free and not batch.example.problem.denoises, GRACE, {ITERATE}
+    problem, grace, needed = batch.example.problem, GRACE, {ITERATE}
+    repairs = (has_free and not problem.denoises) or plan.opaque
     while needed:
         if max(needed) in (ITERATE, VERIFY):
             run = _advance(plan, repairs, batch, run, np.int32(grace))

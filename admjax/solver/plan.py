@@ -13,6 +13,7 @@ import jax.numpy as jnp
 import numpy as np
 
 from admjax._pytree import is_concrete
+from admjax.certificate.free import is_opaque
 from admjax.methods.accelerated.method import Accelerated
 from admjax.methods.active_set.newton import on_dual
 from admjax.operators.matrices import svd
@@ -66,6 +67,9 @@ NARROW_SIDE = 16
 # A dense copy holds at most 128 MiB in 64-bit.
 MAX_ENTRIES = 2**24
 
+# An answer is polished if the cube of the short side of A, times the members, is at most this.
+POLISH_WORK = 2**24
+
 # The iteration runs for as long as this many Newton steps would take, within this range of steps.
 TYPICAL_STEPS = 30
 PATIENCE_RANGE = 96, 3000
@@ -118,6 +122,8 @@ class Plan(NamedTuple):
     Attributes:
         device: The device that it was made for.
         before, after: The active-set solvers that come before and after the iteration, if any.
+        support: The most entries of x on which an answer is polished, or 0 if it is not.
+        opaque: Whether every certificate must move y, since a regularizer has only a prox.
         factorisation: How the iteration gets a spectrum of A: by an "svd" of a dense copy, as
             "known" to the operator, or "none", which makes its step linearised.
         block: The steps between estimates of the error.
@@ -132,6 +138,8 @@ class Plan(NamedTuple):
     device: Device
     before: FirstStage | None
     after: Newton | None
+    support: int
+    opaque: bool
     factorisation: str
     block: int
     picture: bool
@@ -192,6 +200,10 @@ def _choose(batch: Batch, device: Device) -> Plan:
         device,
         before,
         after,
+        _support(problem, factorisation, members)
+        if tunes and method.finish and task.rule == "gap"
+        else 0,
+        is_opaque(problem),
         factorisation,
         block=BLOCK,
         picture=A.shape[1] > CACHED,
@@ -262,6 +274,21 @@ def _exact_solve(problem: Problem, matrices: int, count: int) -> FirstStage | No
     # A*A pays if the members' own Gram matrices, at the second of those sizes, would be as large.
     gram = n**2 <= min(max(count * (SUPPORT_SHARES[1] * min(m, n)) ** 2, m * n), MAX_ENTRIES)
     return FirstStage(EXACT_SOLVE, tuple(sizes), 2 * HARD_CALLS, gram)  # Its products are 32-bit.
+
+
+def _support(problem: Problem, factorisation: str, members: int) -> int:
+    """A polish suits a real table with a smooth fidelity."""
+    A, h, (m, n) = problem.A, problem.regularizer, problem.A.shape
+    table = A.trusted and (A.stored or (factorisation == "svd" and A.squared() is not None))
+    smooth = problem.fidelity.smooth and not (problem.analyses or jnp.iscomplexobj(problem.b))
+    known = h.dual_radius() is not None or is_opaque(problem)
+    most = round((POLISH_WORK / max(members, 1)) ** (1 / 3))
+    if not (table and smooth and known):
+        return 0
+    if m > n:
+        return n if n <= max(most, LEAST_SIDE) else 0
+    # A support that fills most of a wide matrix costs more to solve on than the iteration takes.
+    return min(n, 2 * m, most // 2) if m <= most else 0
 
 
 def _newton(problem: Problem, factorisation: str, may_copy: bool) -> Newton | None:

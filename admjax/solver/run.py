@@ -17,7 +17,7 @@ ITERATE, ALONE, VERIFY, REPAIR, NEWTON, DIAGNOSE, DONE = range(7)
 # The status of a run that has yet to end, and an iteration that it never reaches.
 RUNNING, NEVER = -1, 2**31 - 1
 
-FIGURES = "error", "objective", "goal", "mark", "leeway", "reach"
+FIGURES = "error", "objective", "goal", "mark", "leeway", "reach", "outlying"
 COUNTS = "stage", "status", "iterations", "calls", "pause_at", "newton_at"
 
 
@@ -35,7 +35,9 @@ class Run:
             stalled if its error is within `leeway` roundings.
         newton_at: The iteration at which Newton's method is next due.
         reach: A typical size of x, for when x is still near zero.
+        outlying: The size beyond which a residual is an outlier.
         remainder: What is left of b by `offset`, a part of x that costs nothing, if there is one.
+            A sample of its rounding is stacked after it.
         ray: The last move of y, which led to `last_y`.
         answer: The last point that was verified, in the user's variables.
         certified: Its objective, gap and infeasibility.
@@ -71,7 +73,7 @@ class Run:
 
     def iterated(self, problem: Problem) -> Problem:
         """The problem that the method sees."""
-        return problem if self.remainder is None else replace(problem, b=self.remainder)
+        return problem if self.remainder is None else replace(problem, b=self.remainder[0])
 
     @property
     def whole(self) -> Start:

@@ -60,8 +60,8 @@ class OwnGroups(admjax.Regularizer):
 
     def prox(self, x: jax.Array, step: Any) -> jax.Array:
         groups = x.reshape(-1, GROUP)
-        sizes = jnp.sqrt(jnp.maximum(jnp.sum(groups**2, 1, keepdims=True), step**2))
-        return (groups * (1 - step / sizes)).ravel() / (1 + step)
+        kept = jnp.maximum(1 - step / jnp.linalg.norm(groups, axis=1, keepdims=True), 0)
+        return (kept * groups).ravel() / (1 + step)
 
 
 @dataclasses.dataclass(frozen=True, kw_only=True)

@@ -16,6 +16,7 @@ from admjax.methods.base import Costs
 from admjax.operators import Identity, Operator
 from admjax.operators.base import RowSpectrum
 from admjax.operators.differentiable import solve_damped
+from admjax.problem.fidelity import trimmed
 from admjax.problem.model import Point, Problem, Start
 from admjax.problem.scaling import over, times
 
@@ -65,7 +66,8 @@ def init(problem: Problem, start: Start | None) -> State:
 
     # Undamped, noise in b along a tiny singular value would set the scale of everything.
     values, (B, _) = _spectrum(problem).values, _unpermuted(problem)
-    u = restrict(B.adjoint(solve_damped(B, values, RIDGE * jnp.mean(values), c)), x)
+    seen = c if values.ndim else trimmed(problem.fidelity, c)
+    u = restrict(B.adjoint(solve_damped(B, values, RIDGE * jnp.mean(values), seen)), x)
     beta = FIRST_PENALTY * typical_threshold(h, u, problem.fidelity, jnp.mean(values))
     if start is not None:
         if start.penalty is not None:

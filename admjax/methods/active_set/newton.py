@@ -21,7 +21,6 @@ from jax import Array
 from admjax._control import while_loop
 from admjax._least_squares import conjugate_gradients
 from admjax._numerics import (
-    FLOOR,
     NOISE,
     ROUNDINGS,
     epsilon,
@@ -196,10 +195,10 @@ def _block(K: Operator, prox: Any, sigma: Array, b: Array) -> Block:
 
 def _dense(blocks: list[Block], images: list[Array], c: Array) -> System:
     """In a basis where Σ σᵢKᵢ*Kᵢ = I, the conditioning of the operators stops mattering."""
-    values, U = jnp.linalg.eigh(
-        sum(k.sigma * matmul(a, a.T) for k, a in zip(blocks, images, strict=True))
-    )
-    basis = U.T / jnp.sqrt(jnp.maximum(values, FLOOR * epsilon(c) * values[-1]))[:, None]
+    # Unlike that sum itself, its triangular factor keeps columns that are in very different units.
+    stacked = jnp.vstack([k.sigma**0.5 * a.T for k, a in zip(blocks, images, strict=True)])
+    R = jnp.linalg.qr(stacked, "r")
+    basis = jax.scipy.linalg.solve_triangular(R, jnp.eye(len(c), dtype=c.dtype), trans=1)
     images = [matmul(basis, a) for a in images]
 
     def solve(jacobians: list[Map], damping: Array, g: Array) -> tuple[Array, int]:

@@ -8,7 +8,7 @@ from jax.core import Tracer
 
 from admjax._indexing import take
 from admjax._inputs import Shape
-from admjax._numerics import abs2, by_parts, matmul
+from admjax._numerics import abs2, by_parts, leading_digits, matmul
 from admjax._precision import inexact_dtype, like
 from admjax._pytree import pytree
 from admjax.operators.base import Columns, Operator, RowSpectrum, holding
@@ -64,6 +64,10 @@ class Dense(Operator):
 
     def squared(self) -> Operator:
         return Dense(abs2(self.entries))
+
+    def by_digits(self) -> tuple[Operator, ...]:
+        leading = leading_digits(self.entries, jnp.max(jnp.abs(self.entries), 0, keepdims=True))
+        return Dense(leading), Dense(self.entries - leading)
 
     def column_set(self) -> Columns:
         def restriction(index: Array) -> Callable[[int], Operator]:

@@ -26,6 +26,7 @@ class Huber(Fidelity):
     threshold: Array
 
     separable = True
+    smooth = True
 
     def __init__(self, mu: Any, threshold: Any) -> None:
         assign(self, mu=as_real("mu", mu), threshold=as_real("threshold", threshold))

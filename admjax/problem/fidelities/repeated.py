@@ -21,6 +21,7 @@ class Repeated(Fidelity):
     scale: Array
 
     separable = True
+    smooth = property(lambda self: self.function.smooth)  # type: ignore[assignment]
     constrains = property(lambda self: self.function.constrains)  # type: ignore[assignment]
 
     def value(self, x: Array) -> Array:

@@ -24,6 +24,7 @@ class Squares(Fidelity):
     mu: Array
 
     isotropic = True
+    smooth = True
 
     def __init__(self, mu: Any) -> None:
         assign(self, mu=as_real("mu", mu))

@@ -6,11 +6,12 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from admjax._numerics import FLOOR, norm, ratio
+from admjax._numerics import FLOOR, epsilon, norm, ratio
 from admjax._pytree import replace, select
 from admjax.certificate import equilibrium, free
+from admjax.certificate.residuals import remainder
 from admjax.operators.functions.checks import probe_calls
-from admjax.problem.fidelity import allows_all
+from admjax.problem.fidelity import allows_all, outlier_level, trimmed
 from admjax.problem.model import Problem, Start, not_finite, out_of_range
 from admjax.solver import history
 from admjax.solver.batch import Task
@@ -42,13 +43,15 @@ def _gain(y: Array, z: Array) -> Array:
     return jnp.max(jnp.abs(z)) * ratio(1, jnp.max(jnp.abs(y)))
 
 
-def new_run(task: Task, state: Any, offset: Array | None, b: Array, y: Array, z: Array) -> Run:
-    """The run at x = 0, where `offset` leaves `b` to be fitted. z = A*y tells the size of A."""
+def new_run(task: Task, state: Any, offset: Any, left: Array | None, y: Array, z: Array) -> Run:
+    """The run at x = 0, with any `offset` and what is `left` by it. z = A*y tells the size of A."""
     problem, count = task.problem, jnp.zeros((), jnp.int32)
+    b, F = problem.b if left is None else left[0], problem.fidelity
     h, W = problem.regularizer, problem.transform
     invalid = jnp.any(jnp.array(list(faults(task, y, z).values())))
     x, v = problem.zero(), None if W is None else problem.zero(W.out_shape)
-    objective, reach = problem.fidelity.value(b), ratio(norm(b), _gain(y, z))
+    objective, outlying = F.value(b), outlier_level(F, b)
+    reach = ratio(norm(trimmed(F, b, outlying)), _gain(y, z))
     calls = count + problem.scaling.calls + 1 + 2 * (h.free > 0)  # An intercept's column takes two.
     calls += 0 if problem.A.trusted else probe_calls(problem.A)
     if h.box is not None:
@@ -59,7 +62,7 @@ def new_run(task: Task, state: Any, offset: Array | None, b: Array, y: Array, z:
 
     stage = jnp.where(invalid | (task.max_iter == 0), VERIFY, ITERATE)
     status = jnp.where(invalid, int(Status.INVALID_INPUT), RUNNING)
-    figures = jnp.inf, objective, task.tol, jnp.inf, FLOOR, reach
+    figures = jnp.inf, objective, task.tol, jnp.inf, FLOOR, reach, outlying
     counts = stage, status, count, calls, iterate.next_pause(count), NEVER
     signal = jax.eval_shape(problem.signal, x)
     c = (
@@ -72,7 +75,7 @@ def new_run(task: Task, state: Any, offset: Array | None, b: Array, y: Array, z:
         Start(x, y, v),
         jnp.stack(figures, dtype=reach.dtype),
         jnp.stack(counts, dtype=jnp.int32),
-        remainder=None if offset is None else b,
+        remainder=left,
         offset=offset,
         last_y=y,
         ray=y,
@@ -93,20 +96,19 @@ def begin(plan: Plan, has_free: bool, task: Task, earlier: Run | None = None) ->
             lambda a: jnp.where(jnp.isfinite(a), a, 0), (earlier.best.x, earlier.best.y)
         )
         task = replace(task, start=Start(x, jnp.where(earlier.certified[1] < 1, y, 0)))
-    problem, start, offset = task.problem, task.start, None
+    problem, start, offset, left = task.problem, task.start, None, None
     h, rest = problem.regularizer, problem
     calls: Any = task.method.costs(problem, start is not None).init
     if has_free and task.rule == "gap":
         offset, fitting = free.fit_offset(problem)
-        rest, calls = replace(problem, b=problem.b - problem.A.apply(offset)), calls + fitting + 1
+        *left, subtracting = remainder(problem, offset)
+        rest, calls = replace(problem, b=left[0]), calls + fitting + subtracting
         start = None if start is None else replace(start, x=start.x - offset)
     y, z = dual_at_zero(rest)
-    run = new_run(task, task.method.init(rest, start), offset, rest.b, y, z)
+    run = new_run(task, task.method.init(rest, start), offset, left and jnp.stack(left), y, z)
 
     warm = start is not None and start.y is not None and task.rule == "gap"
-    plausible = (_gain(y, z) == 0) | (
-        norm(rest.b) <= jnp.finfo(z.dtype).eps ** 0.5 * norm(problem.b)
-    )
+    plausible = (_gain(y, z) == 0) | (norm(rest.b) <= epsilon(z) ** 0.5 * norm(problem.b))
     # Beside a transform, only a repair tells whether W*v can balance z. It often can if z is small.
     pull = jnp.max(jnp.abs(z)) if problem.analyses else h.dual_norm(z)
     inside = h.box is None if pull is None else pull <= 1 + task.tol**0.5
@@ -124,6 +126,8 @@ def begin(plan: Plan, has_free: bool, task: Task, earlier: Run | None = None) ->
     run = run.update(
         stage=jnp.where(plausible | warm, VERIFY, run.stage),
         calls=run.calls + calls,
+        # A polish needs only the active set, which is about right long before x is.
+        goal=jnp.maximum(run.goal, iterate.INFORMATIVE) if plan.support else run.goal,
         newton_at=NEVER if plan.after is None else plan.after.patience,
     )
     return run if earlier is None else _continued(earlier, run)

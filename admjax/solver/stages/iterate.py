@@ -81,7 +81,7 @@ def observe(task: Task, run: Run, at: Residuals, steps: Any, calls: Any) -> tupl
     Also return the sides of the gap, if there is a transform.
     """
     problem, iterations = run.iterated(task.problem), run.iterations + steps
-    estimate = certify(problem, at, run.reach)
+    estimate = certify(problem, at, run.reach, run.outlying)
     objective, error = estimate.objective, _focused(problem, estimate, at.x)
 
     # While every gap is near 1, the least of them means nothing. A feasible objective does.
@@ -108,7 +108,7 @@ def observe(task: Task, run: Run, at: Residuals, steps: Any, calls: Any) -> tupl
 def _focused(problem: Problem, estimate: Certificate, x: Array) -> Array:
     """The error at x that must fall below the goal."""
     alone = jnp.any(x != 0) * epsilon(x) ** -FREE_FOCUS if problem.regularizer.is_weighted else 0.0
-    focus = jnp.maximum(ratio(estimate.objective, FOCUS * estimate.penalty, alone), 1)
+    focus = jnp.maximum(ratio(estimate.trimmed, FOCUS * estimate.penalty, alone), 1)
     return estimate.error * (jnp.minimum(focus, MOST_FOCUS) if problem.analyses else focus)
 
 

@@ -53,7 +53,7 @@ def before_iteration(plan: Plan, has_free: bool, batch: Batch) -> Run:
         problem, b = task.problem, task.problem.b
         pull = problem.A.adjoint(b)
         state, offset = solver.init(problem, task.start, pull), problem.zero() if has_free else None
-        run = new_run(task, state, offset, b, b, pull)
+        run = new_run(task, state, offset, jnp.stack([b, 0 * b]) if has_free else None, b, pull)
         return run.update(calls=run.calls + 2 * (task.start is not None))
 
     def look(task: Task, run: Run) -> Run:

@@ -8,16 +8,28 @@ from jax import Array
 
 from admjax._control import when
 from admjax._numerics import epsilon, nan_where
-from admjax._pytree import replace
-from admjax.certificate.gap import Certificate, certify
+from admjax._pytree import replace, select
+from admjax.certificate.gap import Certificate, Rounding, certify
 from admjax.certificate.infeasibility import proves_infeasible
-from admjax.certificate.repair import is_needed, negligible_length, repair
-from admjax.certificate.residuals import Residuals, measure
+from admjax.certificate.repair import is_needed, is_possible, negligible_length, repair
+from admjax.certificate.residuals import Residuals, measure, shifted
+from admjax.methods.active_set.polish import polish
 from admjax.problem.model import Start
 from admjax.solver import history
 from admjax.solver.batch import Task
 from admjax.solver.plan import Plan
-from admjax.solver.run import COUNTS, DIAGNOSE, DONE, FIGURES, ITERATE, NEWTON, REPAIR, RUNNING, Run
+from admjax.solver.run import (
+    COUNTS,
+    DIAGNOSE,
+    DONE,
+    FIGURES,
+    ITERATE,
+    NEWTON,
+    REPAIR,
+    RUNNING,
+    VERIFY,
+    Run,
+)
 from admjax.solver.solution import Status
 from admjax.solver.stages import iterate
 
@@ -34,16 +46,21 @@ def verify(plan: Plan, repairs: bool, task: Task, run: Run) -> Run:
     back as REPAIR, for the columns that are nearly free. Without `repairs`, y is not moved at all,
     and a point that is refused for want of that comes back too.
     """
+    run, early = _polished(plan, task, run) if plan.support else (run, False)
     problem, tol, pair, samples = task.problem, task.tol, run.whole, task.problem.samples
     at, noise, calls, needed = _measured(repairs, task, run)
-    c, slip = problem.intercept(pair.x)
-    certificate, calls = certify(problem, at, run.reach, noise, slip), calls + (c is not None)
+    x, stored = problem.storable(pair.x), None
+    if x is not run.best.x:
+        stored, calls = shifted(problem, at, x if run.offset is None else x - run.offset), calls + 1
+    c, slip = problem.intercept(x)
+    certificate = certify(problem, at, run.reach, run.outlying, Rounding(noise, stored, slip))
+    calls += c is not None
 
     duals = jax.tree.map(lambda dual: dual * (1 / certificate.scale), (at.y, at.v))
     y, v = duals if task.rule == "gap" else (pair.y, pair.v)
     gap = jnp.where(_unpriced(plan, tol, run, certificate), 1, certificate.gap)
     assert y is not None
-    answer = Start(problem.signal(pair.x), y if samples is None else samples.dual(y), intercept=c)
+    answer = Start(problem.signal(x), y if samples is None else samples.dual(y), intercept=c)
     found = answer, certificate._replace(gap=gap).figures(problem)
     invalid = run.status == Status.INVALID_INPUT
     answer, figures = jax.tree.map(lambda a: nan_where(invalid, a), found)
@@ -57,28 +74,43 @@ def verify(plan: Plan, repairs: bool, task: Task, run: Run) -> Run:
     helps = (SURPRISE * certificate.rounding > gap) | unforeseen
     helps = jnp.logical_and(needed, not repairs) if problem.analyses else helps
     retry = (judged.status != Status.CONVERGED) & (run.stage != REPAIR) & helps
-    retry &= problem.regularizer.dual_radius() is not None
-    kept = run.update(stage=jnp.where(invalid, DONE, REPAIR))
+    retry &= is_possible(problem)
+    kept = run.update(stage=jnp.where(invalid, DONE, jnp.where(early, ITERATE, REPAIR)))
     scalars = {
-        n: jnp.where(retry | invalid, getattr(kept, n), getattr(judged, n))
+        n: jnp.where(retry | invalid | early, getattr(kept, n), getattr(judged, n))
         for n in FIGURES + COUNTS
     }
     return run.update(**scalars | {"calls": calls})
 
 
+def _polished(plan: Plan, task: Task, run: Run) -> tuple[Run, Array]:
+    """Solve on the active set of the best point. If that holds, its answer is the best point.
+
+    Also tell whether it failed on a point that had come only in the hope of it.
+    """
+    problem, goal = run.iterated(task.problem), jnp.minimum(run.goal, task.tol)
+    wanted = (run.stage == VERIFY) & (run.status == RUNNING) & (run.iterations < task.max_iter)
+    x, y, holds, calls = polish(problem, run.best, plan.support, run.reach, wanted)
+    early = wanted & ~holds & (goal <= run.error) & (run.error < run.goal)
+    error = jnp.where(holds, jnp.minimum(run.error, goal / 2), run.error)
+    best = select(holds, Start(x, y), run.best)
+    return run.update(best=best, error=error, goal=goal, calls=run.calls + calls), early
+
+
 def _measured(repairs: bool, task: Task, run: Run) -> tuple[Residuals, Residuals, Array, Any]:
     """Return the residuals, their rounding, the uses of A, and whether they needed a repair."""
     problem, again = task.problem, run.stage == REPAIR
-    at, noise = measure(problem, run.whole)
+    at, noise = measure(run.iterated(problem), run.best)
+    noise = noise if run.remainder is None else noise._replace(r=noise.r + run.remainder[1])
     found = at, noise, run.calls + 4
-    if problem.regularizer.dual_radius() is None:
+    if not is_possible(problem):
         return *found, False
     negligible = negligible_length(problem, at, task.tol, run.reach)
     needed = is_needed(problem, at, noise, negligible)
 
     def repaired(before: tuple[Residuals, Residuals, Array]) -> tuple[Residuals, Residuals, Array]:
         tol = jnp.where(again, task.tol, jnp.inf)
-        at, noise, calls = repair(problem, *before[:2], tol, negligible)
+        at, noise, calls = repair(problem, *before[:2], tol, negligible, run.reach)
         return at, noise, before[2] + calls
 
     return *(when(again | needed, repaired, found) if repairs else found), needed

@@ -25,7 +25,7 @@ SWING = 30.0
 
 def init(problem: Problem, start: Start | None) -> State:
     """Begin at the best multiple of A*b, or at `start`."""
-    x, Ax = problem.back_projection()
+    x, Ax = problem.trimmed().back_projection()
     rho = _penalties_for(problem, _first_shares(problem, x))
     return _begun(problem, x, rho, Ax=Ax) if start is None else _at(problem, start, rho)
 

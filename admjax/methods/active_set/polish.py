@@ -1,0 +1,132 @@
+"""The polish: Newton's method on the active set of an answer, for a smooth fidelity and a real x.
+
+A small gap bounds only the square of the error in x, so a certified answer may still lack its small
+entries. On the entries that a prox leaves active the cost is smooth, and for a lasso one Cholesky
+solve minimises it. The residual follows the moves of x before they are rounded, so y keeps its
+digits however much of b cancels.
+"""
+
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from admjax._control import while_loop
+from admjax._indexing import places_of, take
+from admjax._numerics import NOISE, ROUNDINGS, epsilon, matmul, norm, ratio
+from admjax._precision import like
+from admjax.certificate.fenchel import subgradient
+from admjax.operators.matrices.dense import Dense
+from admjax.problem.composite import Composite
+from admjax.problem.model import Problem, Start
+
+# An active set that is still changing after this many steps was too far from the answer's.
+MAX_STEPS = 12
+
+
+class State(NamedTuple):
+    """x and its residual, the prox of a gradient step from there, and its active entries."""
+
+    x: Array
+    r: Array
+    ahead: Array
+    active: Array
+    z: Array
+    settled: Array
+    steps: Array
+
+
+def polish(
+    problem: Problem, start: Start, size: int, reach: Array, wanted: Array
+) -> tuple[Array, Array, Array, Array]:
+    """Return x, y, whether they are optimal to rounding, and the uses of A.
+
+    The active set may have up to `size` entries. `reach` is a typical size of x.
+    """
+    A, F, h, eps = problem.A, problem.fidelity, problem.regularizer, epsilon(problem.b)
+    matrix, ones = like(A.matrix(), problem.b), jnp.ones_like(problem.b)
+    # For least squares on few columns, one Gram matrix serves every step and every member.
+    gram = matmul(matrix.T, matrix) if F.isotropic and size == A.shape[1] else None
+    energies = Dense(matrix).column_set().energies if gram is None else jnp.diagonal(gram)
+    energies = energies.reshape(A.in_shape)
+    shared = h.share_steps(energies := jnp.where(energies > 0, energies, jnp.max(energies)))
+    stiffness = jnp.max(jax.jvp(F.slope, (0 * ones,), (ones,))[1])
+    lengths = 1 / (stiffness * (jnp.max(energies) if shared is None else shared))
+
+    def look(x: Array, z: Array) -> tuple[Array, Array]:
+        ahead, active = jax.jvp(lambda u: h.prox(u, lengths), (x + lengths * z,), (1 + 0 * x,))
+        return ahead, jnp.abs(active.ravel()) > 0  # A norm of zeros may have a slope of NaN.
+
+    def step(now: State) -> State:
+        r = now.r - A.apply(now.ahead - now.x)
+        y, curvature = jax.jvp(F.slope, (r,), (ones,))
+        chosen = _Chosen(now.active, size)
+        columns, (slope, bend) = chosen.of(matrix.T), _derivatives(h, now, reach, chosen)
+        if gram is None:
+            hessian = matmul(columns * curvature.reshape(1, -1), columns.T) + bend
+        else:
+            hessian = stiffness * gram + bend
+        move = _solve(hessian, matmul(columns, y.ravel()) - slope, chosen.used)
+        x, r = (
+            now.ahead + chosen.spread(move).reshape(A.in_shape),
+            r - matmul(move, columns).reshape(r.shape),
+        )
+        z = A.adjoint(y := F.slope(r))
+        # An entry that has changed its sign goes to zero, where it may stay.
+        kept = x * now.ahead >= 0
+        ahead, active = look(kept * x, kept * z)
+        miss = jnp.maximum(jnp.abs(ahead - x) - ROUNDINGS * eps * jnp.abs(x), 0)
+        settled = norm(miss / (lengths * energies**0.5)) <= NOISE * eps * norm(y)
+        return State(x, r, ahead, active, z, settled, now.steps + 1)
+
+    def going(now: State) -> Array:
+        return wanted & ~now.settled & (jnp.sum(now.active) <= size) & (now.steps < MAX_STEPS)
+
+    x, z, count = start.x, A.adjoint(start.y), jnp.zeros((), np.int32)
+    first = State(x, problem.b - A.apply(x), *look(x, z), z, count > 0, count)
+    last = while_loop(going, step, first)
+    return problem.admit(last.x), F.slope(last.r), last.settled, 2 + 4 * last.steps
+
+
+class _Chosen:
+    """The entries that are `active`, in `size` places. If all of x fits, each keeps its own."""
+
+    def __init__(self, active: Array, size: int) -> None:
+        self.active, self.whole = active, size == len(active)
+        self.slots = jnp.cumsum(active, dtype=np.int32) - 1
+        self.places = places_of(active, self.slots, size)
+        self.used = active if self.whole else self.places < len(active)
+
+    def of(self, rows: Array) -> Array:
+        return rows if self.whole else take(rows, self.places)
+
+    def spread(self, values: Array) -> Array:
+        return values if self.whole else jnp.where(self.active, take(values, self.slots), 0)
+
+
+def _derivatives(h: Composite, now: State, reach: Array, chosen: _Chosen) -> tuple[Array, Array]:
+    """The gradient and the Hessian of h, in the entries that are chosen."""
+    x = now.ahead
+    slope, bend = jax.linearize(
+        lambda u: subgradient(h, u.reshape(x.shape), now.z, reach).ravel(), x.ravel()
+    )
+    if h.function.separable:
+        return chosen.of(slope), jnp.diag(chosen.of(bend(jnp.ones_like(slope))))
+    units = jax.vmap(chosen.spread)(jnp.eye(len(chosen.used), dtype=x.dtype))
+    return chosen.of(slope), chosen.of(jax.vmap(bend)(units).T)
+
+
+def _solve(hessian: Array, side: Array, used: Array) -> Array:
+    """A slight damping keeps the move short along the null space of dependent columns."""
+    scale = jnp.where(used, ratio(1, jnp.sqrt(jnp.diagonal(hessian))), 0)
+    damping = epsilon(side) ** (2 / 3) * jnp.eye(len(side), dtype=side.dtype)
+    unit = (
+        jnp.where(used[:, None] & used[None], scale[:, None] * hessian * scale[None], 0) + damping
+    )
+    with jax.debug_nans(False):  # NaN is how Cholesky's factorisation says that it failed.
+        factor = jax.lax.linalg.cholesky(unit, symmetrize_input=False)
+        return jnp.nan_to_num(
+            scale * jax.scipy.linalg.cho_solve((factor, True), jnp.where(used, scale * side, 0))
+        )
