@@ -13,6 +13,8 @@ from admjax._numerics import epsilon, magnitude, norm, ratio, restrict, root
 from admjax._numerics import noise as random_noise
 from admjax._pytree import is_concrete, replace
 from admjax.problem.model import Problem
+from admjax.problem.regularizer import Cone
+from admjax.problem.regularizers.box import Box
 from admjax.problem.scaling import over, times
 
 # So many random products give the lengths of the columns of a function, to within about a third.
@@ -20,6 +22,8 @@ PROBES = 8
 # Any offset is valid, and so many steps take out the bulk of it. On ill-conditioned columns, more
 # would fit noise with huge entries.
 FIT_STEPS = 20
+# Between bounds, a constant is fitted only if it leaves less than this share of b.
+PEDESTAL = 0.1
 
 
 def moves_dual(problem: Problem) -> bool:
@@ -76,12 +80,13 @@ def fit_offset(problem: Problem) -> tuple[Array, Array]:
     """Return the x of no penalty that best fits b, and the uses of A that this took."""
     A, W, b, x = problem.A, problem.transform, problem.trimmed().b, problem.zero()
     lengths, calls = column_lengths(problem)
-    scale = ratio(1, lengths)
-    scale *= (problem.regularizer.dual_radius() == 0) & (problem.admit(x - 1) != 0)
-    scale *= problem.regularizer.box is None
-
+    h = problem.regularizer
     if W is not None:  # Of its null space, only the constants are known to be exactly free.
-        scale = jnp.min(scale) * ignores_constants(problem)
+        scale = ratio(ignores_constants(problem), jnp.mean(lengths)) * jnp.all(h.dual_radius() == 0)
+        scale *= moves_bounds(problem) or h.box is None and jnp.all(problem.admit(x - 1) != 0)
+    else:
+        scale = ratio(1, lengths) * ((h.dual_radius() == 0) & (problem.admit(x - 1) != 0))
+        scale *= h.box is None
 
     def project(u: Array) -> Array:
         u = restrict(u.real, u) if problem.real else u
@@ -90,7 +95,31 @@ def fit_offset(problem: Problem) -> tuple[Array, Array]:
     steps, accuracy = FIT_STEPS if W is None else 1, epsilon(b) * norm(b)
     apply, adjoint = (lambda u: A.apply(project(u))), (lambda r: project(A.adjoint(r)))
     fit = cgls(apply, adjoint, b, accuracy, steps, epsilon(b) ** 0.5)
-    return project(fit.u), calls + 2 * fit.steps
+    offset = project(fit.u)
+    if moves_bounds(problem):  # It must be a pedestal, or it would only take x off its bounds.
+        offset *= (fit.residual < PEDESTAL * norm(b)) & jnp.all(problem.admit(offset) == offset)
+    return offset, calls + 2 * fit.steps
+
+
+def moves_bounds(problem: Problem) -> bool:
+    """Tell whether x has bounds and no other charge but on Wx, so that a constant may be fitted."""
+    h = problem.regularizer
+    return (
+        bool(problem.analyses)
+        and h.is_indicator
+        and not h.free
+        and (h.box is not None or h.function.real)
+    )
+
+
+def less_offset(problem: Problem, offset: Array, b: Array) -> Problem:
+    """The problem for x − `offset`, which has `b` left to fit."""
+    if not moves_bounds(problem):
+        return replace(problem, b=b)
+    h, level = problem.regularizer, jnp.max(offset.real, keepdims=True)
+    box = Box(0 * level, jnp.inf + level) if h.box is None else h.box
+    box = Box(box.lower - level, box.upper - level)
+    return replace(problem, b=b, regularizer=replace(h, function=Cone(False), box=box))
 
 
 def column_lengths(problem: Problem) -> tuple[Array, int]:

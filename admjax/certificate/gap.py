@@ -14,7 +14,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from admjax._numerics import ROUNDINGS, epsilon, inner, norm, ratio, root
+from admjax._numerics import FLOOR, ROUNDINGS, epsilon, inner, norm, ratio, root
 from admjax.certificate import equilibrium, fenchel
 from admjax.certificate.free import radii
 from admjax.certificate.residuals import Residuals, norm_of_b
@@ -103,8 +103,7 @@ def certify(
     penalty, misfit = sum(of_given[1:], of_given[0]), F.value(r)
     objective = penalty + misfit
     vanished, rounding = (misfit == 0) & (worst == 0), ROUNDINGS * epsilon(size) * objective
-    if stored is not None:
-        rounding += jnp.abs(objective - objective_at(problem, at))
+    storing = 0 if stored is None else objective - objective_at(problem, at)
 
     if noise is None:
         above, scale, sides = fenchel.gaps(problem, at, values[-1], objective, reach, True)
@@ -137,7 +136,9 @@ def certify(
         infeasibility = jnp.maximum(infeasibility, ratio(off, whole))
         above += PRICE_MARGIN * norm(v) * off
     # No objective is negative. So the gap is at most 1, and an objective of zero is optimal.
-    gap = jnp.minimum(ratio(jnp.maximum(above, below) + rounding, objective, 1.0), 1)
+    gap = jnp.minimum(
+        ratio(jnp.maximum(above + storing, below - storing) + rounding, objective, 1.0), 1
+    )
     if problem.regularizer.is_indicator and not problem.analyses:
         vanished |= misfit == 0
     gap = jnp.where(vanished & (penalty == 0), 0, gap)
@@ -146,7 +147,7 @@ def certify(
         total = penalty + F.value(given.r)
         beyond = total - objective - inner(at.y, whole - at.r) / scale
         gap = jnp.minimum(jnp.maximum(gap, ratio(gap * objective + beyond, total)), 1)
-    rounding = ratio(rounding, objective)
+    rounding = ratio(rounding + jnp.abs(storing) / FLOOR, objective)
     return Certificate(total, objective, penalty, gap, infeasibility, rounding, scale, sides)
 
 

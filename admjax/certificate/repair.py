@@ -87,7 +87,12 @@ def is_needed(problem: Problem, at: Residuals, noise: Residuals, negligible: Arr
 
 
 def repair(
-    problem: Problem, at: Residuals, noise: Residuals, tol: Array, negligible: Array, reach: Array
+    problem: Problem,
+    at: Residuals,
+    noise: Residuals,
+    active: Array,
+    negligible: Array,
+    reach: Array,
 ) -> tuple[Residuals, Residuals, Array]:
     """Return the residuals after the least such move, and the uses of A.
 
@@ -99,7 +104,7 @@ def repair(
     T, passes = _passes(problem, at, lengths)
     # One sample of an entry's rounding can be small by chance, so the columns pool theirs.
     pooled = magnitude(noise.z) + lengths * (norm(ratio(noise.z, lengths)) / at.z.size**0.5)
-    mask = _pinned(problem, at, pooled, tol, reach)
+    mask = _pinned(problem, at, pooled, active, reach)
 
     def keep(z: Array) -> Array:
         return jnp.where(mask, restrict(z.real, z) if problem.real else z, 0)
@@ -157,18 +162,14 @@ def repair(
     return *moved, probes + jnp.sum(calls, dtype=calls.dtype)
 
 
-def _pinned(problem: Problem, at: Residuals, blur: Array, tol: Array, reach: Array) -> Array:
-    """Mark the entries of z that are at their bound, and whose `blur` is over `tol` of it."""
+def _pinned(problem: Problem, at: Residuals, blur: Array, active: Array, reach: Array) -> Array:
+    """Mark the entries of z that are within `blur` of their bound, and free unless all `active`."""
     h, radius, (m, n) = problem.regularizer, problem.regularizer.dual_radius(), problem.A.shape
     if problem.analyses or (radius is None and m > n):
         return jnp.ones(at.z.shape, bool)
     reached = at.z + 2 * blur * ratio(at.z, magnitude(at.z), 1.0)
     at_bound = subgradient(h, at.x, reached, reach) != reached
-    return (
-        at_bound
-        if radius is None
-        else at_bound & ((radius == 0) | (ratio(8 * blur, radius) >= tol))
-    )
+    return at_bound if radius is None else at_bound & ((radius == 0) | active)
 
 
 def _passes(problem: Problem, at: Residuals, lengths: Array) -> tuple[Operator, list[Pass]]:

@@ -1,7 +1,7 @@
 """The products that a certificate is made of: a method's own, or fresh ones with their rounding."""
 
 import functools
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from typing import Any, NamedTuple
 
 import jax
@@ -10,6 +10,7 @@ from jax import Array
 
 from admjax._numerics import epsilon, leading_digits, norm, ratio
 from admjax.certificate.free import column_lengths, ignores_constants, radii
+from admjax.operators import Operator
 from admjax.problem.model import Point, Problem, Start
 from admjax.problem.scaling import is_small
 
@@ -36,51 +37,65 @@ def at_hand(problem: Problem, point: Point) -> Residuals:
     return Residuals(x, r, point.y, point.Aty - W.adjoint(point.v), W.apply(x), point.v)
 
 
-def measure(problem: Problem, pair: Start) -> tuple[Residuals, Residuals]:
-    """Return the residuals from fresh products, and a sample of its rounding. It uses A four times.
+def measure(problem: Problem, pair: Start, closely: bool) -> tuple[Residuals, Residuals, int]:
+    """Return the residuals from fresh products, a sample of their rounding, and the uses of A.
 
-    Three times the input rounds differently, so a second product shows how much this operator
-    rounds at this point, whatever cancels inside it.
+    If they are to be taken `closely`, a small matrix gives them a third more digits.
     """
     A, W, x, y, v = problem.A, problem.transform, pair.x, pair.y, pair.v
     assert y is not None
     v = None if v is None else v * (radii(problem) != 0)
-
-    def products(x: Array, y: Array, v: Array | None, varying: Any) -> tuple[Array, Array, Any]:
-        if W is None or v is None:
-            return A.apply(x), A.adjoint(y), None
-        return A.apply(x), A.adjoint(y) - W.adjoint(v), W.apply(varying)
-
-    # A large constant in x would be rounded by tripling, though its differences are exact. So it is
-    # left out of the product with W.
-    given = x, y, v, None if W is None else x - ignores_constants(problem) * jnp.mean(x)
-    (Ax, z, Wx), (dr, dz, dWx) = _with_rounding(problem, products, *given)
+    if closely and len(parts := _parts(problem)) > 1:
+        r, dr, calls = remainder(problem, x)
+        minus_z, dz = _subtract(problem, 0 * x, [K.H for K in parts], y, jnp.max(jnp.abs(y)))
+        z, calls = -minus_z, 2 * calls
+    else:
+        (Ax, z), (dr, dz) = _with_rounding(problem, lambda x, y: (A.apply(x), A.adjoint(y)), x, y)
+        r, calls = problem.b - Ax, 4
+    Wx = dWx = None
+    if W is not None and v is not None:
+        # A large constant in x would be rounded by tripling, though its differences are exact.
+        varying = x - ignores_constants(problem) * jnp.mean(x)
+        (Wx, Wtv), (dWx, dWtv) = _with_rounding(
+            problem, lambda x, v: (W.apply(x), W.adjoint(v)), varying, v
+        )
+        z, dz = z - Wtv, dz - dWtv
     # The user gets the signal, whose coefficients in a basis are x only to rounding.
     dx = 0 * x + (0 if problem.basis is None else epsilon(x) * norm(x) / x.size**0.5)
     dy, dv = jax.tree.map(jnp.zeros_like, (y, v))
-    return Residuals(x, problem.b - Ax, y, z, Wx, v), Residuals(dx, dr, dy, dz, dWx, dv)
+    return Residuals(x, r, y, z, Wx, v), Residuals(dx, dr, dy, dz, dWx, dv), calls
 
 
-def remainder(problem: Problem, offset: Array) -> tuple[Array, Array, int]:
-    """Return b − A @ offset, a sample of its rounding, and the uses of A.
+def remainder(problem: Problem, x: Array) -> tuple[Array, Array, int]:
+    """Return b − Ax where most of b may cancel, a sample of its rounding, and the uses of A."""
+    (lengths, calls), parts = column_lengths(problem), _parts(problem)
+    sizes = ratio(jnp.max(lengths * jnp.abs(x)), lengths)
+    return *_subtract(problem, problem.b, parts, x, sizes), calls + 2 * (1 + len(parts))
 
-    Most of b may cancel. So the leading digits are multiplied first, which a mask or a matrix does
-    without rounding.
-    """
-    A, (lengths, calls) = problem.A, column_lengths(problem)
-    first, *others = A.by_digits() if problem.samples is None and is_small(A) else (A,)
-    leading = leading_digits(offset, ratio(jnp.max(lengths * jnp.abs(offset)), lengths))
 
-    def products(leading: Array, rest: Array) -> list[Array]:
-        return [first.apply(leading), A.apply(rest), *(K.apply(leading) for K in others)]
+def _parts(problem: Problem) -> tuple[Operator, ...]:
+    """A matrix that has been centred or weighted has no more digits to give."""
+    A = problem.A
+    return A.by_digits() if problem.samples is None and is_small(A) else (A,)
 
-    images, errors = _with_rounding(problem, products, leading, offset - leading)
-    return functools.reduce(jnp.subtract, images, problem.b), sum(errors), calls + 2 * len(images)
+
+def _subtract(
+    problem: Problem, b: Array, parts: Sequence[Operator], x: Array, sizes: Array
+) -> tuple[Array, Array]:
+    """b − Σ `parts` @ x, and its rounding. A mask or a matrix takes the leading digits exactly."""
+    leading = leading_digits(x, sizes)
+
+    def products(leading: Array, rest: Array, whole: Array) -> list[Array]:
+        return [parts[0].apply(leading), parts[0].apply(rest), *(K.apply(whole) for K in parts[1:])]
+
+    images, errors = _with_rounding(problem, products, leading, x - leading, x)
+    return functools.reduce(jnp.subtract, images, b), sum(errors)
 
 
 def _with_rounding(problem: Problem, products: Callable[..., Any], *given: Any) -> tuple[Any, Any]:
+    """Three times the input rounds differently, so it shows how much these products round here."""
     three = 3 + problem.zero(()).real  # As a constant, the compiler could cancel it.
-    once, thrice = products(*given), products(*jax.tree.map(lambda a: three * a, given))
+    once, thrice = products(*given), products(*(three * a for a in given))
     # Centring and weighting have rounded A and b too, each by about as much as a product rounds.
     margin = MARGIN if problem.samples is None else 2 * MARGIN
     return once, jax.tree.map(lambda a, b: margin / 3 * (b - 3 * a), once, thrice)

@@ -87,13 +87,11 @@ class Problem:
 
     def storable(self, x: Array) -> Array:
         """x, or its neighbour whose intercept loses the least by being rounded."""
-        samples = self.samples
-        moved = (
-            samples is not None and samples.origin is not None and samples.origin.row is not None
-        )
-        if samples is None or not moved or self.basis is not None or jnp.iscomplexobj(x):
+        samples: Any = self.samples
+        moved = samples and samples.origin and samples.origin.row is not None
+        if not moved or self.basis is not None or jnp.iscomplexobj(x):
             return x
-        return self.admit(samples.nudged(x, self.signal(x), self.trimmed().b))
+        return self.admit(samples.nudged(x, self.signal(x), self.A))
 
     def intercept(self, x: Array) -> tuple[Array | None, Array | None]:
         """Any intercept that goes with a method's x, and a bound on its error."""

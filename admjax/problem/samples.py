@@ -76,7 +76,7 @@ class Samples:
         c, rounding = each_column(_rounded_once, bool(self.tasks))(jnp.concatenate([*terms, -rest]))
         return c, rounding, ROUNDINGS * epsilon(x) * jnp.abs(rest[0])
 
-    def nudged(self, x: Array, signal: Array, b: Array) -> Array:
+    def nudged(self, x: Array, signal: Array, A: Operator) -> Array:
         """Move one entry of x by a few roundings, so that the intercept is hardly rounded.
 
         Beside a column of timestamps the intercept is huge, and one rounding of it would spoil
@@ -87,10 +87,11 @@ class Samples:
         row = like(self.origin.row, x)
         j, moves = jnp.argmax(jnp.abs(row * signal)), jnp.arange(2 * NUDGES + 1, dtype=x.dtype)
         moves, spacing = moves - NUDGES, jnp.spacing(jnp.abs(c))
-        misses = rounding - moves * (row[j] * jnp.spacing(x[j]))
+        unit = jnp.zeros_like(x).at[j].set(jnp.spacing(x[j]))
+        misses = rounding - moves * (row[j] * unit[j])
         misses -= spacing * jnp.round(ratio(misses, spacing))
-        harms = (norm(self.scale) * misses) ** 2 + (moves * epsilon(x) * norm(b)) ** 2
-        return x.at[j].add((x[j] != 0) * moves[jnp.argmin(harms)] * jnp.spacing(x[j]))
+        harms = (norm(self.scale) * misses) ** 2 + (moves * norm(A.apply(unit))) ** 2
+        return x + (x[j] != 0) * moves[jnp.argmin(harms)] * unit
 
     def weighted(self, c: Array) -> Array:
         """What a change c of the intercept takes from the residual."""

@@ -55,7 +55,7 @@ def from_origin(A: Any, b: Any, weights: Any) -> tuple[Any, Any, Origin | None]:
     used = weights != 0 if isinstance(weights, np.ndarray) and weights.ndim == 1 else None
     (b, level), row = _moved(borrowed("b", b), tasks, used), None
     if is_sparse(A := entries_of(A)):
-        A, row = _moved_sparse(A, used)
+        A, row = _moved_sparse(read_matrix(A), used)
     elif isinstance(A, np.ndarray | list | tuple) and (entries := borrowed("A", A)).ndim == 2:
         A, row = _moved(entries, entries.shape[1:], used)
     return A, b, None if row is None and level is None else Origin(row, level)
@@ -84,17 +84,13 @@ def _moved(values: Any, shape: tuple[int, ...], used: Any) -> tuple[Any, Any]:
 
 def _moved_sparse(A: Any, used: Any) -> tuple[Any, Any]:
     """Only a column with no zeros can be moved, and no other needs to be."""
-    import scipy.sparse
-
-    if not hasattr(type(A), "tocsc") or A.ndim != 2 or A.nnz < A.shape[0]:
+    m, n = A.shape
+    if not isinstance(A.data, np.ndarray) or not (full := np.diff(A.starts) == m).any():
         return A, None
-    entries = read_matrix(A)
-    A = scipy.sparse.csc_array(entries[:3], (m := A.shape[0], n := A.shape[1]))
-    full = np.diff(A.indptr) == m
-    places = A.indptr[:-1][full] + np.arange(m)[:, None]
-    moved, origin = _moved(borrowed("A", A.data[places]), places.shape[1:], used)
+    places = A.starts[:-1][full] + np.arange(m)[:, None]
+    moved, origin = _moved(A.data[places], places.shape[1:], used)
     if origin is None:
         return A, None
-    A, row = A.astype(moved.dtype, copy=True), np.zeros(n, origin.dtype)
-    A.data[places], row[full] = moved, origin
-    return A, row
+    data, row = A.data.astype(moved.dtype), np.zeros(n, origin.dtype)
+    data[places], row[full] = moved, origin
+    return A._replace(data=data), row

@@ -7,6 +7,7 @@ import numpy as np
 from jax import Array
 
 from admjax._pytree import is_concrete, pytree, replace
+from admjax.certificate.free import less_offset
 from admjax.problem.model import Problem, Start
 from admjax.solver.history import History
 from admjax.solver.solution import Solution
@@ -73,7 +74,9 @@ class Run:
 
     def iterated(self, problem: Problem) -> Problem:
         """The problem that the method sees."""
-        return problem if self.remainder is None else replace(problem, b=self.remainder[0])
+        if self.offset is None or self.remainder is None:
+            return problem
+        return less_offset(problem, self.offset, self.remainder[0])
 
     @property
     def whole(self) -> Start:

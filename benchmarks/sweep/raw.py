@@ -95,8 +95,7 @@ class Table(Trial):
         r = r if isinstance(self.fidelity, admjax.Squares) else np.clip(r, -FAR * size, FAR * size)
         lengths = np.linalg.norm(self.matrix, axis=0)
         units = size * np.where(lengths > 0, kept / np.maximum(lengths, 1e-300), 0)
-        if not self.answers:
-            units += (lengths == 0) * np.abs(near)
+        units += (lengths == 0) * np.abs(near)
         move = cp.Variable(len(near))
         x, left = near + cp.multiply(units, move), r / size - (self.matrix * units / size) @ move
         if self.model == "l1l1":
@@ -118,8 +117,13 @@ class Table(Trial):
                 continue
             if problem.status == cp.OPTIMAL:
                 limits = np.r_[self.bounds, np.inf]
-                self.answers.append(np.clip(x.value, -limits, limits))
-                return self.cost(self.answers[-1])
+                found = np.clip(x.value, -limits, limits)
+                # Its coefficients are to be trusted only if it has done as well, outliers apart.
+                sound = problem.value <= 1 + 1e-9 and np.all(
+                    np.abs(left.value - r / size) < FAR / 2
+                )
+                self.answers.extend([found] * bool(sound))
+                return self.cost(found)
         return np.nan
 
     def cost(self, x: np.ndarray) -> float:

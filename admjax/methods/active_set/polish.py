@@ -121,7 +121,7 @@ def _derivatives(h: Composite, now: State, reach: Array, chosen: _Chosen) -> tup
 def _solve(hessian: Array, side: Array, used: Array) -> Array:
     """A slight damping keeps the move short along the null space of dependent columns."""
     scale = jnp.where(used, ratio(1, jnp.sqrt(jnp.diagonal(hessian))), 0)
-    damping = epsilon(side) ** (2 / 3) * jnp.eye(len(side), dtype=side.dtype)
+    damping = epsilon(side) ** 0.75 * jnp.eye(len(side), dtype=side.dtype)
     unit = (
         jnp.where(used[:, None] & used[None], scale[:, None] * hessian * scale[None], 0) + damping
     )

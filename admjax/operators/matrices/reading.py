@@ -33,6 +33,8 @@ class Compressed(NamedTuple):
 
 def read_matrix(A: Any) -> Array | Compressed:
     """Check that A is a matrix, and return its entries."""
+    if isinstance(A, Compressed):
+        return A
     if callable(A) or hasattr(type(A), "matvec"):
         raise TypeError(
             f"A {type(A).__name__} is not a matrix. Write the product with JAX, and wrap it with "
@@ -123,6 +125,8 @@ def _summable(data: Any) -> Any:
     """Duplicates of small integers must not overflow, and those of True are True."""
     if data.dtype == bool:
         return data
+    if isinstance(data, np.ndarray) and data.real.itemsize == 8:  # They are rounded after the sum.
+        return data.astype(np.result_type(data, float), copy=False)
     return data.astype(inexact_dtype(real_dtype(data), jnp.iscomplexobj(data)), copy=False)
 
 

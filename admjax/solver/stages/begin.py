@@ -55,7 +55,7 @@ def new_run(task: Task, state: Any, offset: Any, left: Array | None, y: Array, z
     calls = count + problem.scaling.calls + 1 + 2 * (h.free > 0)  # An intercept's column takes two.
     calls += 0 if problem.A.trusted else probe_calls(problem.A)
     if h.box is not None:
-        x = problem.admit(x)
+        x = problem.admit(x) if offset is None else problem.admit(offset) - offset
         objective = jnp.where(jnp.any(x != 0), jnp.inf, objective)
     if not h.has_value:
         objective, reach, calls = jnp.inf + objective, equilibrium.typical_size(problem), calls + 4
@@ -102,7 +102,7 @@ def begin(plan: Plan, has_free: bool, task: Task, earlier: Run | None = None) ->
     if has_free and task.rule == "gap":
         offset, fitting = free.fit_offset(problem)
         *left, subtracting = remainder(problem, offset)
-        rest, calls = replace(problem, b=left[0]), calls + fitting + subtracting
+        rest, calls = free.less_offset(problem, offset, left[0]), calls + fitting + subtracting
         start = None if start is None else replace(start, x=start.x - offset)
     y, z = dual_at_zero(rest)
     run = new_run(task, task.method.init(rest, start), offset, left and jnp.stack(left), y, z)
@@ -120,7 +120,7 @@ def begin(plan: Plan, has_free: bool, task: Task, earlier: Run | None = None) ->
     # Zero may be a fixed point of a denoiser, yet not the one that the start leads to.
     plausible &= h.has_value
     if start is not None and warm:
-        given = Start(problem.admit(start.x), start.y, run.best.v if start.v is None else start.v)
+        given = Start(rest.admit(start.x), start.y, run.best.v if start.v is None else start.v)
         run = replace(run, best=select(plausible, run.best, given))
 
     run = run.update(

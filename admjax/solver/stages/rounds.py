@@ -19,6 +19,7 @@ from admjax.methods.active_set.base import ActiveSet, Aim
 from admjax.methods.active_set.exact import ExactSolve
 from admjax.methods.active_set.newton import Newton
 from admjax.methods.active_set.working_sets import WorkingSets
+from admjax.problem.fidelity import OUTLYING, trimmed
 from admjax.problem.scaling import Scaling
 from admjax.solver import schedule
 from admjax.solver.batch import Batch, Task
@@ -93,8 +94,12 @@ def after_iteration(plan: Plan, task: Task, began: Run) -> Run:
     """
     assert plan.after is not None
     (copies, cost), problem, method = plan.after, began.iterated(task.problem), task.method
-    start = at_hand(problem, method.point(problem, began.state))
-    solver = Newton(problem, start, began.reach, copies)
+    start = at_hand(problem, point := method.point(problem, began.state))
+    # The rounding of an outlier would swamp the steps, which need only its sign.
+    level = jnp.maximum(began.outlying, OUTLYING * jnp.max(jnp.abs(point.Ax)))
+    near = trimmed(problem.fidelity, start.r, level)
+    b = problem.b if near is start.r else jnp.where(near == start.r, problem.b, point.Ax + near)
+    solver = Newton(replace(problem, b=b), start._replace(r=near), began.reach, copies)
 
     def work(run: Run) -> Array:
         """That of this stage so far, in iterations."""

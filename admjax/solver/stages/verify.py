@@ -9,6 +9,7 @@ from jax import Array
 from admjax._control import when
 from admjax._numerics import epsilon, nan_where
 from admjax._pytree import replace, select
+from admjax.certificate.free import moves_bounds
 from admjax.certificate.gap import Certificate, Rounding, certify
 from admjax.certificate.infeasibility import proves_infeasible
 from admjax.certificate.repair import is_needed, is_possible, negligible_length, repair
@@ -43,17 +44,21 @@ def verify(plan: Plan, repairs: bool, task: Task, run: Run) -> Run:
     """Certify the best point from fresh products, and say whether the run ends.
 
     y is first moved only off the free columns. If rounding then keeps the gap wide, the point comes
-    back as REPAIR, for the columns that are nearly free. Without `repairs`, y is not moved at all,
+    back as REPAIR, for all the active ones. Without `repairs`, y is not moved at all,
     and a point that is refused for want of that comes back too.
     """
-    run, early = _polished(plan, task, run) if plan.support else (run, False)
+    run, held, early = _polished(plan, task, run) if plan.support else (run, False, False)
     problem, tol, pair, samples = task.problem, task.tol, run.whole, task.problem.samples
+    # The certificate is for x less any offset, but an infeasibility is relative to all of b.
+    shifted_problem = replace(run.iterated(problem), b=problem.b)
     at, noise, calls, needed = _measured(repairs, task, run)
-    x, stored = problem.storable(pair.x), None
-    if x is not run.best.x:
-        stored, calls = shifted(problem, at, x if run.offset is None else x - run.offset), calls + 1
+    # Between bounds, adding the offset may have rounded x past one.
+    x, stored = problem.storable(problem.admit(pair.x) if moves_bounds(problem) else pair.x), None
+    if run.offset is not None or x is not pair.x:
+        stored = shifted(problem, at, x if run.offset is None else x - run.offset)
     c, slip = problem.intercept(x)
-    certificate = certify(problem, at, run.reach, run.outlying, Rounding(noise, stored, slip))
+    rounded, calls = Rounding(noise, stored, slip), calls + (stored is not None)
+    certificate = certify(shifted_problem, at, run.reach, run.outlying, rounded)
     calls += c is not None
 
     duals = jax.tree.map(lambda dual: dual * (1 / certificate.scale), (at.y, at.v))
@@ -68,10 +73,12 @@ def verify(plan: Plan, repairs: bool, task: Task, run: Run) -> Run:
     run = replace(run, answer=replace(answer, v=v), certified=figures, history=log)
 
     judged = _judge(plan, task, run, certificate)
-    # A refused point comes back for a repair if rounding is much of its gap, or if the estimate saw
-    # nothing of the gap. Beside a transform, it does if the repair was needed and left out.
+    # A refused point comes back for a repair if rounding is much of its gap, if the estimate or a
+    # polish saw nothing of the gap, or before giving up.
+    # Beside a transform, it does if the repair was needed and left out.
     unforeseen = (run.error < run.goal) & (gap > SURPRISE * tol)
-    helps = (SURPRISE * certificate.rounding > gap) | unforeseen
+    helps = (SURPRISE * certificate.rounding > gap) | unforeseen | held
+    helps |= (judged.status == Status.STALLED) & (certificate.infeasibility <= tol)
     helps = jnp.logical_and(needed, not repairs) if problem.analyses else helps
     retry = (judged.status != Status.CONVERGED) & (run.stage != REPAIR) & helps
     retry &= is_possible(problem)
@@ -83,10 +90,10 @@ def verify(plan: Plan, repairs: bool, task: Task, run: Run) -> Run:
     return run.update(**scalars | {"calls": calls})
 
 
-def _polished(plan: Plan, task: Task, run: Run) -> tuple[Run, Array]:
+def _polished(plan: Plan, task: Task, run: Run) -> tuple[Run, Any, Any]:
     """Solve on the active set of the best point. If that holds, its answer is the best point.
 
-    Also tell whether it failed on a point that had come only in the hope of it.
+    Also tell whether it held, and whether it failed on a point that had come only in the hope of it.
     """
     problem, goal = run.iterated(task.problem), jnp.minimum(run.goal, task.tol)
     wanted = (run.stage == VERIFY) & (run.status == RUNNING) & (run.iterations < task.max_iter)
@@ -94,23 +101,22 @@ def _polished(plan: Plan, task: Task, run: Run) -> tuple[Run, Array]:
     early = wanted & ~holds & (goal <= run.error) & (run.error < run.goal)
     error = jnp.where(holds, jnp.minimum(run.error, goal / 2), run.error)
     best = select(holds, Start(x, y), run.best)
-    return run.update(best=best, error=error, goal=goal, calls=run.calls + calls), early
+    return run.update(best=best, error=error, goal=goal, calls=run.calls + calls), holds, early
 
 
 def _measured(repairs: bool, task: Task, run: Run) -> tuple[Residuals, Residuals, Array, Any]:
     """Return the residuals, their rounding, the uses of A, and whether they needed a repair."""
-    problem, again = task.problem, run.stage == REPAIR
-    at, noise = measure(run.iterated(problem), run.best)
+    problem, again = run.iterated(task.problem), run.stage == REPAIR
+    at, noise, calls = measure(problem, run.best, repairs)
     noise = noise if run.remainder is None else noise._replace(r=noise.r + run.remainder[1])
-    found = at, noise, run.calls + 4
+    found = at, noise, run.calls + calls
     if not is_possible(problem):
         return *found, False
     negligible = negligible_length(problem, at, task.tol, run.reach)
     needed = is_needed(problem, at, noise, negligible)
 
     def repaired(before: tuple[Residuals, Residuals, Array]) -> tuple[Residuals, Residuals, Array]:
-        tol = jnp.where(again, task.tol, jnp.inf)
-        at, noise, calls = repair(problem, *before[:2], tol, negligible, run.reach)
+        at, noise, calls = repair(problem, *before[:2], again, negligible, run.reach)
         return at, noise, before[2] + calls
 
     return *(when(again | needed, repaired, found) if repairs else found), needed
