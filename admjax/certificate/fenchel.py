@@ -21,7 +21,7 @@ from admjax.problem.scaling import over, times
 REPAIRED = 0.1
 # A subgradient is sought with these steps, as shares of ‖x‖/‖z‖. The short ones close in on it, and
 # the last one gives it all its digits.
-LADDER = 0.01, 0.01, 0.01, 1.0
+LADDER = 1e-5, 1e-5, 1e-5, 1e-4, 1e-3, 1e-2, 1e-1, 1.0
 
 
 def gaps(

@@ -22,8 +22,9 @@ from benchmarks.sweep.trial import Kind, Trial
 TALL, WIDE = (300, 24), (40, 72)
 GROUP = 4
 PENALTIES = "l1", "standardised", "ridge", "net", "box", "l1 in a box", "own l1", "sparse groups"
+SUMS = "fused", "l1 and own groups"
 VARIANTS: list[tuple[str, str, tuple[Any, ...]]] = [
-    *(("raw", "lasso", (TALL, name, "")) for name in (*PENALTIES, "refit", "own groups")),
+    *(("raw", "lasso", (TALL, name, "")) for name in (*PENALTIES, "refit", "own groups", *SUMS)),
     *(("raw", "lasso", (WIDE, name, "")) for name in ("standardised", "net", "own l1")),
     *(("raw", "lasso", (TALL, name, "sparse")) for name in ("standardised", "ridge", "refit")),
     *(
@@ -238,5 +239,11 @@ def _penalty(name: str, deviations: np.ndarray, rng: np.random.Generator) -> tup
         "own l1": (OwnL1(), cp.norm1, bounds),
         "own groups": (OwnGroups(), lambda x: groups(x) + energy(x), bounds),
         "sparse groups": (both, lambda x: cp.norm1(x) + groups(x), bounds),
+        "fused": (admjax.L1() + admjax.TV(), lambda x: cp.norm1(x) + cp.norm1(cp.diff(x)), bounds),
+        "l1 and own groups": (
+            admjax.L1() + OwnGroups(),
+            lambda x: cp.norm1(x) + groups(x) + energy(x),
+            bounds,
+        ),
         "refit": (admjax.L1(np.where(chosen, 0, np.inf)), nothing, np.where(chosen, np.inf, 0)),
     }[name]

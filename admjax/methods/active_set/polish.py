@@ -6,6 +6,7 @@ solve minimises it. The residual follows the moves of x before they are rounded,
 digits however much of b cancels.
 """
 
+import functools
 from typing import NamedTuple
 
 import jax
@@ -20,10 +21,13 @@ from admjax._precision import like
 from admjax.certificate.fenchel import subgradient
 from admjax.operators.matrices.dense import Dense
 from admjax.problem.composite import Composite
+from admjax.problem.fidelity import trimmed
 from admjax.problem.model import Problem, Start
 
 # An active set that is still changing after this many steps was too far from the answer's.
-MAX_STEPS = 12
+MAX_STEPS = 24
+# So many lengths of step cover columns that differ by ten decades, each to within one.
+RUNGS = 20
 
 
 class State(NamedTuple):
@@ -39,9 +43,9 @@ class State(NamedTuple):
 
 
 def polish(
-    problem: Problem, start: Start, size: int, reach: Array, wanted: Array
+    problem: Problem, start: Start, size: int, reach: Array, outlying: Array, wanted: Array
 ) -> tuple[Array, Array, Array, Array]:
-    """Return x, y, whether they are optimal to rounding, and the uses of A.
+    """Return x, its residual, whether they are optimal to rounding, and the uses of A.
 
     The active set may have up to `size` entries. `reach` is a typical size of x.
     """
@@ -51,16 +55,13 @@ def polish(
     gram = matmul(matrix.T, matrix) if F.isotropic and size == A.shape[1] else None
     energies = Dense(matrix).column_set().energies if gram is None else jnp.diagonal(gram)
     energies = energies.reshape(A.in_shape)
-    shared = h.share_steps(energies := jnp.where(energies > 0, energies, jnp.max(energies)))
     stiffness = jnp.max(jax.jvp(F.slope, (0 * ones,), (ones,))[1])
-    lengths = 1 / (stiffness * (jnp.max(energies) if shared is None else shared))
-
-    def look(x: Array, z: Array) -> tuple[Array, Array]:
-        ahead, active = jax.jvp(lambda u: h.prox(u, lengths), (x + lengths * z,), (1 + 0 * x,))
-        return ahead, jnp.abs(active.ravel()) > 0  # A norm of zeros may have a slope of NaN.
+    energies = jnp.where(energies > 0, energies, jnp.max(energies))
+    lengths = 1 / (stiffness * energies)
+    look = functools.partial(_look, h, lengths, reach)
 
     def step(now: State) -> State:
-        r = now.r - A.apply(now.ahead - now.x)
+        x, r = now.ahead, now.r - A.apply(now.ahead - now.x)
         y, curvature = jax.jvp(F.slope, (r,), (ones,))
         chosen = _Chosen(now.active, size)
         columns, (slope, bend) = chosen.of(matrix.T), _derivatives(h, now, reach, chosen)
@@ -69,16 +70,20 @@ def polish(
         else:
             hessian = stiffness * gram + bend
         move = _solve(hessian, matmul(columns, y.ravel()) - slope, chosen.used)
-        x, r = (
-            now.ahead + chosen.spread(move).reshape(A.in_shape),
-            r - matmul(move, columns).reshape(r.shape),
+        dx, dr = chosen.spread(move).reshape(x.shape), -matmul(move, columns).reshape(r.shape)
+        share = (
+            1 if h.function.separable else _line_search(problem, x, trimmed(F, r, outlying), dx, dr)
         )
+        x, r = x + share * dx, r + share * dr
         z = A.adjoint(y := F.slope(r))
-        # An entry that has changed its sign goes to zero, where it may stay.
-        kept = x * now.ahead >= 0
+        # An entry that has crossed its kink goes to zero, where it may stay.
+        kept = (x * now.ahead >= 0) | (not h.function.separable)
         ahead, active = look(kept * x, kept * z)
         miss = jnp.maximum(jnp.abs(ahead - x) - ROUNDINGS * eps * jnp.abs(x), 0)
         settled = norm(miss / (lengths * energies**0.5)) <= NOISE * eps * norm(y)
+        ahead = jnp.where(
+            active.reshape(x.shape) & (x * ahead > 0) & (problem.admit(x) == x), x, ahead
+        )
         return State(x, r, ahead, active, z, settled, now.steps + 1)
 
     def going(now: State) -> Array:
@@ -87,7 +92,32 @@ def polish(
     x, z, count = start.x, A.adjoint(start.y), jnp.zeros((), np.int32)
     first = State(x, problem.b - A.apply(x), *look(x, z), z, count > 0, count)
     last = while_loop(going, step, first)
-    return problem.admit(last.x), F.slope(last.r), last.settled, 2 + 4 * last.steps
+    return problem.admit(last.x), last.r, last.settled, 2 + 4 * last.steps
+
+
+def _look(h: Composite, lengths: Array, reach: Array, x: Array, z: Array) -> tuple[Array, Array]:
+    """Return the prox of a gradient step of these `lengths`, and the entries that it leaves active.
+
+    If h takes only one length, each entry is read from a step of about its own. Any such mix has
+    the optimum as its fixed point.
+    """
+
+    def prox(length: Array, z: Array) -> tuple[Array, Array]:
+        return jax.jvp(lambda u: h.prox(u, length), (x + length * z,), (jnp.ones_like(x),))
+
+    def on_rung(length: Array) -> tuple[Array, Array]:
+        """The rounding of z on a long column must not be taken for a long step."""
+        return prox(length, balanced + jnp.minimum(lengths / length, 1) * (z - balanced))
+
+    if h.function.separable:
+        ahead, slope = prox(lengths, z)
+    else:
+        logs, balanced = jnp.log(lengths), subgradient(h, x, z, reach)
+        ladder = jnp.linspace(jnp.min(logs), jnp.max(logs), RUNGS)
+        rung = jnp.sum(jax.vmap(jnp.less, (0, None))(ladder[1:], logs), 0, keepdims=True)
+        found = jax.vmap(on_rung)(jnp.exp(ladder))
+        ahead, slope = (jnp.take_along_axis(a, rung, 0)[0] for a in found)
+    return ahead, jnp.abs(slope.ravel()) > 0  # A norm of zeros may have a slope of NaN.
 
 
 class _Chosen:
@@ -118,6 +148,13 @@ def _derivatives(h: Composite, now: State, reach: Array, chosen: _Chosen) -> tup
     return chosen.of(slope), chosen.of(jax.vmap(bend)(units).T)
 
 
+def _line_search(problem: Problem, x: Array, r: Array, dx: Array, dr: Array) -> Array:
+    """The largest share of the move that costs least, to rounding. A whole one may pass a kink."""
+    h, F, shares = problem.regularizer, problem.fidelity, 0.5 ** jnp.arange(RUNGS, dtype=x.dtype)
+    costs = jax.vmap(lambda share: h.value(x + share * dx) + F.value(r + share * dr))(shares)
+    return jnp.max(shares * (costs <= jnp.min(costs) * (1 + ROUNDINGS * epsilon(x))))
+
+
 def _solve(hessian: Array, side: Array, used: Array) -> Array:
     """A slight damping keeps the move short along the null space of dependent columns."""
     scale = jnp.where(used, ratio(1, jnp.sqrt(jnp.diagonal(hessian))), 0)
@@ -126,7 +163,7 @@ def _solve(hessian: Array, side: Array, used: Array) -> Array:
         jnp.where(used[:, None] & used[None], scale[:, None] * hessian * scale[None], 0) + damping
     )
     with jax.debug_nans(False):  # NaN is how Cholesky's factorisation says that it failed.
-        factor = jax.lax.linalg.cholesky(unit, symmetrize_input=False)
+        factor = jax.lax.linalg.cholesky(unit)
         return jnp.nan_to_num(
             scale * jax.scipy.linalg.cho_solve((factor, True), jnp.where(used, scale * side, 0))
         )

@@ -13,6 +13,7 @@ from admjax.certificate.residuals import remainder
 from admjax.operators.functions.checks import probe_calls
 from admjax.problem.fidelity import allows_all, outlier_level, trimmed
 from admjax.problem.model import Problem, Start, not_finite, out_of_range
+from admjax.problem.probes import function_faults
 from admjax.solver import history
 from admjax.solver.batch import Task
 from admjax.solver.plan import Plan
@@ -26,7 +27,8 @@ def faults(task: Task, y: Array, z: Array) -> dict[str, Array]:
     problem, gain = task.problem, _gain(y, z)
     found = problem.operator_faults(entries=False) | problem.data_faults()
     found |= out_of_range("`A`", gain)
-    found |= out_of_range("x, which is about `b` over `A`,", ratio(norm(problem.b), gain))
+    found |= out_of_range("x, which is about `b` over `A`,", size := ratio(norm(problem.b), gain))
+    found |= function_faults(problem, size)
     found["`tol` is negative or NaN. Pass a small positive number."] = ~(task.tol >= 0)
     found["`max_iter` is negative. Pass a count of iterations."] = task.max_iter < 0
     found |= not_finite("init", task.start) | task.method.faults(problem)

@@ -15,6 +15,7 @@ from admjax.certificate.infeasibility import proves_infeasible
 from admjax.certificate.repair import is_needed, is_possible, negligible_length, repair
 from admjax.certificate.residuals import Residuals, measure, shifted
 from admjax.methods.active_set.polish import polish
+from admjax.problem.fidelity import allows_all
 from admjax.problem.model import Start
 from admjax.solver import history
 from admjax.solver.batch import Task
@@ -97,11 +98,22 @@ def _polished(plan: Plan, task: Task, run: Run) -> tuple[Run, Any, Any]:
     """
     problem, goal = run.iterated(task.problem), jnp.minimum(run.goal, task.tol)
     wanted = (run.stage == VERIFY) & (run.status == RUNNING) & (run.iterations < task.max_iter)
-    x, y, holds, calls = polish(problem, run.best, plan.support, run.reach, wanted)
+    x, r, holds, calls = polish(problem, run.best, plan.support, run.reach, run.outlying, wanted)
     early = wanted & ~holds & (goal <= run.error) & (run.error < run.goal)
-    error = jnp.where(holds, jnp.minimum(run.error, goal / 2), run.error)
-    best = select(holds, Start(x, y), run.best)
-    return run.update(best=best, error=error, goal=goal, calls=run.calls + calls), holds, early
+    error = jnp.where(holds, jnp.inf, run.error)  # The certificate will tell.
+    # While the gap says nothing, a lower cost is progress even if the active set is not yet right.
+    cost = problem.regularizer.value(x) + problem.fidelity.value(r)
+    better = holds | wanted & (run.error > iterate.INFORMATIVE) & (
+        cost < run.objective
+    ) & allows_all(problem.fidelity)
+    best, cost = select(
+        better, (Start(x, problem.fidelity.slope(r)), cost), (run.best, run.objective)
+    )
+    return (
+        run.update(best=best, objective=cost, error=error, goal=goal, calls=run.calls + calls),
+        holds,
+        early,
+    )
 
 
 def _measured(repairs: bool, task: Task, run: Run) -> tuple[Residuals, Residuals, Array, Any]:
