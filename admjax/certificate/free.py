@@ -83,7 +83,7 @@ def fit_offset(problem: Problem) -> tuple[Array, Array]:
     h = problem.regularizer
     if W is not None:  # Of its null space, only the constants are known to be exactly free.
         scale = ratio(ignores_constants(problem), jnp.mean(lengths)) * jnp.all(h.dual_radius() == 0)
-        scale *= moves_bounds(problem) or h.box is None and jnp.all(problem.admit(x - 1) != 0)
+        scale *= moves_bounds(problem) or (h.box is None and jnp.all(problem.admit(x - 1) != 0))
     else:
         scale = ratio(1, lengths) * ((h.dual_radius() == 0) & (problem.admit(x - 1) != 0))
         scale *= h.box is None

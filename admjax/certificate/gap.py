@@ -81,8 +81,8 @@ def certify(
 ) -> Certificate:
     """Bound the error, allowing for what is `rounded`. Without that, it is only an estimate.
 
-    `reach` is a typical size of x, for an x near zero. Residuals beyond `outlying` may be nearly all
-    of the cost, though x has no say in them. So the gap is taken with those drawn in.
+    `reach` is a typical size of x, for an x near zero. Residuals beyond `outlying` may be nearly
+    all of the cost, though x has no say in them. So the gap is taken with those drawn in.
     """
     F, whole = problem.fidelity, at.r
     noise, stored, slip = rounded or (None, None, None)
@@ -132,8 +132,8 @@ def certify(
         # An infinite weight holds Wx at zero only in the limit. So v prices that constraint.
         held = jnp.isinf(radii(problem))
         off, v = norm(jnp.where(held, at.Wx, 0)), jnp.where(held, at.v, 0)
-        whole = sum(problem.scaling.transform_norms or [1.0]) * jnp.maximum(norm(at.x), reach)
-        infeasibility = jnp.maximum(infeasibility, ratio(off, whole))
+        longest = sum(problem.scaling.transform_norms or [1.0]) * jnp.maximum(norm(at.x), reach)
+        infeasibility = jnp.maximum(infeasibility, ratio(off, longest))
         above += PRICE_MARGIN * norm(v) * off
     # No objective is negative. So the gap is at most 1, and an objective of zero is optimal.
     gap = jnp.minimum(
@@ -147,6 +147,7 @@ def certify(
         total = penalty + F.value(given.r)
         beyond = total - objective - inner(at.y, whole - at.r) / scale
         gap = jnp.minimum(jnp.maximum(gap, ratio(gap * objective + beyond, total)), 1)
+    # A run stalls within `FLOOR` times its rounding, but what storing costs is known exactly.
     rounding = ratio(rounding + jnp.abs(storing) / FLOOR, objective)
     return Certificate(total, objective, penalty, gap, infeasibility, rounding, scale, sides)
 

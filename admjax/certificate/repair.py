@@ -1,8 +1,8 @@
 """Move y and v until z = A*y − W*v is a subgradient at x, where no divisor would bring it inside.
 
 That is so for free entries, for columns so long that rounding rivals their weights, for all of x
-beside a transform, and for a regularizer that is known only by its prox. The move is a least-squares
-solve, and is not rounded into z. So rounding enters the gap only squared.
+beside a transform, and for a regularizer that is known only by its prox. The move is a
+least-squares solve, and is not rounded into z. So rounding enters the gap only squared.
 """
 
 from typing import Any, NamedTuple

@@ -24,7 +24,7 @@ from admjax.operators import Operator
 from admjax.operators.weighted import across, each_column
 
 # An entry of x may move by up to this many roundings, to find an intercept that can be stored.
-NUDGES = 256
+NUDGES = 2048
 
 
 class Origin(NamedTuple):

@@ -31,7 +31,7 @@ def matched(A: Any, by_row: dict[str, Any], by_column: dict[str, Any]) -> dict[s
         def ordered(path: Any, leaf: Any, known: list[Any] = known) -> Any:
             if (axes := labels_of(leaf)) is None:
                 return leaf
-            names = [key.name for key in path if hasattr(key, "name")]
+            names = [key.name for key in path if isinstance(key, jax.tree_util.GetAttrKey)]
             name, own = f"`{names[-1] if names else path[0].key}`", max(axis, -len(axes))
             known.append((axes[own], name))
             leaf = in_order(name, leaf, own % len(axes), *known[0])

@@ -54,7 +54,7 @@ def lasso_cv(A: Any, b: Any, mus: Any = None, folds: Any = 5, **keywords: Any) -
 
     The folds are one batch of paths, which differ in their sample weights. Each has its `mu` scaled
     by its share of the measurements. It takes the keywords of `lasso`: `progress=True` shows a bar
-    over the folds, and `init` and `history` apply to the last solve.
+    over the folds of each grid, and `init` and `history` apply to the last solve.
 
     Args:
         mus: The values to try. By default those of `mu_grid`, with a `min_ratio` that is lowered

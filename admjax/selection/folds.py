@@ -41,7 +41,8 @@ def read_folds(task: Task, folds: object) -> np.ndarray:
     if labels.dtype.kind not in "iu":
         raise TypeError(f"`folds` must be a count or integer labels, but has dtype {labels.dtype}.")
     if labels.ndim == 0:
-        if not 2 <= labels <= (size := math.prod(rows)):
+        size = math.prod(rows)
+        if not 2 <= labels <= size:
             raise ValueError(
                 f"`folds` is {labels}, for {size} measurements. Pass at least 2, and no more folds "
                 "than measurements."

@@ -23,7 +23,7 @@ CUT_EVERY = 5
 
 FAMILIES = fitting.FAMILIES | dict.fromkeys(["sensing", "uncopied"], sensing.random_problem)
 FAMILIES["regression"] = regression.random_problem
-FAMILIES |= dict.fromkeys(["raw", "robust"], raw.random_problem)
+FAMILIES |= dict.fromkeys(["raw", "robust", "sums"], raw.random_problem)
 KINDS = [
     Kind(family, model, bits, variant)
     for module in (fitting, sensing, regression, raw)

@@ -22,9 +22,9 @@ from benchmarks.sweep.trial import Kind, Trial
 TALL, WIDE = (300, 24), (40, 72)
 GROUP = 4
 PENALTIES = "l1", "standardised", "ridge", "net", "box", "l1 in a box", "own l1", "sparse groups"
-SUMS = "fused", "l1 and own groups"
 VARIANTS: list[tuple[str, str, tuple[Any, ...]]] = [
-    *(("raw", "lasso", (TALL, name, "")) for name in (*PENALTIES, "refit", "own groups", *SUMS)),
+    *(("raw", "lasso", (TALL, name, "")) for name in (*PENALTIES, "refit", "own groups")),
+    *(("sums", "lasso", (TALL, name, "")) for name in ("fused", "l1 and own groups")),
     *(("raw", "lasso", (WIDE, name, "")) for name in ("standardised", "net", "own l1")),
     *(("raw", "lasso", (TALL, name, "sparse")) for name in ("standardised", "ridge", "refit")),
     *(

@@ -79,10 +79,9 @@ def test_wavelets_of_any_shape(shape, levels):
     assert_allclose(np.linalg.norm(reference(x)), np.linalg.norm(x))
 
 
-def test_a_shallow_default_depth_is_kept_and_warns():
-    with pytest.warns(UserWarning, match="Pass levels=4") as caught:
-        assert ops.Wavelet((230, 180)).levels == 1
-    assert caught[0].filename == __file__
+def test_the_default_depth_suits_each_axis():
+    assert repr(ops.Wavelet((230, 180))) == "Wavelet(230×180, 'db4', levels=(5, 4))"
+    assert ops.Wavelet((64, 16), "haar", (1, 3), axes=(1, 0)).depths == (3, 1)
 
 
 @pytest.mark.parametrize(("name", "axes"), [("haar", None), ("db3", None), ("sym4", (1,))])

@@ -87,10 +87,10 @@ def test_an_intercept_that_cancels_large_terms_is_rounded_once(dtype):
     shift, x = (dtype(size * noise(rng, N, is_complex)) for size in (1e4, 1))
     exact = shift.astype(np.result_type(dtype, float)) @ x
     level = np.array([exact, 0.5], dtype)
-    samples = Samples(np.ones(M), True, ops.as_operator(np.zeros((1, N), dtype)), shift, level)
-    c, rounding = jax.jit(Samples.intercept)(samples, x)
+    samples = Samples(np.ones(M), (), None, ops.as_operator(np.zeros((1, N), dtype)), shift, level)
+    c, rounding, _ = jax.jit(Samples.intercept)(samples, x, x)
     assert abs(c - (level[0] - exact + 0.5)) < 1e-6
-    assert rounding < 1e-7
+    assert abs(rounding) < 1e-7
 
 
 def test_constants_are_fitted_by_the_intercept_alone():

@@ -12,6 +12,7 @@ from helpers import M, N, assert_slopes, noise, raw_table, relative_error, table
 from sklearn import linear_model, model_selection
 
 import admjax
+from admjax.selection import folds
 
 A, B, W = table()
 slow = pytest.mark.slow
@@ -55,8 +56,42 @@ def test_cross_validation_on_a_raw_table_in_32_bits(capsys):
     np.testing.assert_allclose(cv.mu, fit.alpha_ * len(y))
     assert relative_error(cv.solution.x, fit.coef_) < 1e-3
     jax.effects_barrier()
-    (bar, rest) = capsys.readouterr().err.split("\n")
+    *_, bar, rest = capsys.readouterr().err.split("\n")
     assert (re.findall(r"\d+/\d+ ", bar)[-1], rest) == ("250/250 ", "")
+
+
+def test_the_default_grid_goes_on_until_the_error_stops_falling():
+    """It shares the solver of the test above."""
+    rng, x = np.random.default_rng(0), np.r_[2.0, -1, 3, np.zeros(7)]
+    G, units = noise(rng, (442, 10)), np.r_[1e7, np.ones(9)]
+    for X, level in (G * units, 0.1), (G, 1e-3):
+        y = np.float32(G @ x + level * noise(rng, 442))
+        cv = admjax.lasso_cv(np.float32(X), y, intercept=True, progress=True)
+        assert cv.errors.mean(1).min() < 1.2 * level**2
+        assert relative_error(cv.solution.x * X.std(0) / G.std(0), x) < level / 10
+
+
+def test_a_constant_column_does_not_set_the_grid():
+    X = np.c_[A[:, 1:], np.full(M, 0.7)]
+    weights = np.r_[X.std(0)[:-1], 1e-16]
+    top = np.abs((B - B.mean()) @ X / weights)[:-1].max()
+    for last in 0.7, np.where(np.arange(M) % 2, 0.3, 0.1 + 0.2):
+        X[:, -1] = last
+        np.testing.assert_allclose(admjax.mu_grid(X, B, weights=weights, intercept=True)[0], top)
+
+
+@slow
+def test_folds_in_pieces_and_a_wider_grid_under_jit(monkeypatch):
+    X, y = A[:, :3] * [1e5, 1, 1], A[:, :3].sum(1) + 1e-2 * B
+    monkeypatch.setattr(folds, "PIECE", 2 * 50 * (M + 3))
+    method = admjax.Accelerated(finish=False)
+    cv = jax.jit(lambda y: admjax.lasso_cv(X, y, intercept=True, method=method, tol=1e-9))(y)
+    assert cv.mus[-1] < 1e-7 * cv.mus[0]
+    for fold in range(5):
+        kept = np.arange(M) % 5 != fold
+        fit = linear_model.LassoLars(float(cv.mus[-1]) / M).fit(X[kept], y[kept])
+        error = np.mean((fit.predict(X[~kept]) - y[~kept]) ** 2)
+        np.testing.assert_allclose(cv.errors[-1, fold], error, rtol=1e-3)
 
 
 @slow
@@ -89,6 +124,11 @@ def test_labelled_folds_of_a_weighted_batch_on_a_sparse_matrix_under_jit():
         ({"sample_weight": -W}, ValueError, "`sample_weight` is negative"),
         ({"sample_weight": 0 * W}, ValueError, "`sample_weight` is all zero"),
         ({"b": B * np.nan}, ValueError, "`b` holds NaN"),
+        (
+            {"A": np.ones((6000, 1)), "b": np.ones(6000), "sample_weight": None, "folds": 6000},
+            ValueError,
+            "the limit is 5,000",
+        ),
         ({"mus": []}, ValueError, "one or more values"),
         ({"mus": [1.0, -1.0]}, ValueError, "`mus` is negative"),
         ({"cv": 3}, TypeError, "unexpected keyword argument 'cv'"),
@@ -136,6 +176,10 @@ def test_bad_input_to_the_others_is_named():
         admjax.refit(A[:, 1:], B, solution)
     with pytest.raises(ValueError, match="`min_ratio` is 2"):
         admjax.mu_grid(A, B, min_ratio=2)
+    with pytest.raises(ValueError, match="`num` is 2,000,000,000"):
+        admjax.mu_grid(A, B, num=2_000_000_000)
+    with pytest.raises(MemoryError, match="Work in pieces"):
+        admjax.unroll(A, B, admjax.L1(), admjax.Exact(), admjax.ADMM(), 10**9)
     with pytest.raises(ValueError, match="`rounds` is -1"):
         admjax.reweighted_l1(A, B, admjax.Exact(), rounds=-1)
     with pytest.raises(ValueError, match="`epsilon` is 0"):
@@ -153,6 +197,15 @@ def test_reweighting_recovers_more_of_a_batch_in_any_units():
         return np.sum(np.abs(found.x / unit - x).max(1) < 1e-3)
 
     assert recovered(4, 1e-6) == recovered(4, 1e6) >= recovered(0, 1.0) + 5
+
+
+@slow
+def test_reweighting_does_not_depend_on_the_units_of_a_column():
+    def fit(units):
+        X = A * units
+        return units * admjax.reweighted_l1(X, B, admjax.Squares(1.0), weights=X.std(0)).x
+
+    assert relative_error(fit(10.0 ** (np.arange(N) % 7 - 3)), fit(np.ones(N))) < 1e-6
 
 
 @slow

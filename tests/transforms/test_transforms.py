@@ -180,6 +180,14 @@ def test_wavelets_match_pywavelets(shape, name, levels, axes):
     assert_close(idwt(y, name, levels, axes), x)
 
 
+def test_each_axis_has_its_own_depth():
+    x = random((16, 8))
+    right = pywt_dwt(x, "haar", 1)
+    right[:8, :4] = pywt_dwt(right[:8, :4], "haar", 2, (0,))
+    assert_close(dwt(x, "haar", (1, 3), axes=(1, 0)), right)
+    assert_close(idwt(right, "haar", (3, 1)), x)
+
+
 def test_wavelet_defaults_and_a_negative_axis():
     x = random((3, 32))
     assert_close(dwt(x, axes=-1), pywt_dwt(x, "db4", 2, (1,)))
@@ -196,13 +204,13 @@ def test_every_filter_is_orthonormal_to_rounding(family):
 @pytest.mark.parametrize(
     ("shape", "name", "expected"),
     [
-        ((512, 512), "db4", 6),
-        ((512,), "haar", 9),
-        ((512, 100), "db4", 2),
-        ((4, 4), "db8", 1),
-        ((229, 180), "db4", 4),
-        ((64, 1, 64), "haar", 6),
-        ((512, 512, 3), "db4", 6),
+        ((512, 512), "db4", (6, 6)),
+        ((512,), "haar", (9,)),
+        ((512, 100), "db4", (6, 3)),
+        ((4, 4), "db8", (1, 1)),
+        ((230, 180), "db4", (5, 4)),
+        ((64, 1, 64), "haar", (6, 6, 6)),
+        ((512, 512, 4), "db4", (6, 6, 6)),
     ],
 )
 def test_default_levels(shape, name, expected):
@@ -223,6 +231,7 @@ def test_default_levels(shape, name, expected):
         (idwt, (8,), {"name": "rbio1.3"}, "not orthogonal"),
         (dwt, (8,), {"name": "dmey"}, "not orthogonal"),
         (dwt, (8, 12), {"levels": 5}, "nothing left to halve after 4"),
+        (dwt, (8, 8), {"levels": (1, 2, 3)}, "one count for each axis"),
         (dwt, (8,), {"levels": -1}, "from 0 up"),
         (dwt, (8, 8), {"axes": (0, -2)}, "repeated axis"),
         (dwt, (), {}, "nothing to transform"),

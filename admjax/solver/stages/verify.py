@@ -100,7 +100,9 @@ def _polished(plan: Plan, task: Task, run: Run) -> tuple[Run, Any, Any]:
     wanted = (run.stage == VERIFY) & (run.status == RUNNING) & (run.iterations < task.max_iter)
     x, r, holds, calls = polish(problem, run.best, plan.support, run.reach, run.outlying, wanted)
     early = wanted & ~holds & (goal <= run.error) & (run.error < run.goal)
-    error = jnp.where(holds, jnp.inf, run.error)  # The certificate will tell.
+    # The certificate will tell the new error. Should it fail, the next try waits for a better one.
+    goal = jnp.where(holds & (run.error < goal), run.error / 2, goal)
+    error = jnp.where(holds, jnp.inf, run.error)
     # While the gap says nothing, a lower cost is progress even if the active set is not yet right.
     cost = problem.regularizer.value(x) + problem.fidelity.value(r)
     better = holds | wanted & (run.error > iterate.INFORMATIVE) & (

@@ -1,0 +1,86 @@
+"""Tables as people hold them get the right answer and a true gap, at the defaults in 32-bit."""
+
+import numpy as np
+import pytest
+from helpers import in_32_bits, noise, relative_error
+from sklearn import linear_model
+
+import admjax
+from admjax import Status
+from benchmarks.sweep import check
+from benchmarks.sweep.raw import TALL
+from benchmarks.sweep.trial import Kind
+
+slow = pytest.mark.slow
+M, N = TALL
+
+
+def tidy(seed=0):
+    rng = np.random.default_rng(seed)
+    G, x = noise(rng, TALL), np.r_[3.0, -2, 1, np.zeros(N - 3)]
+    return G, G @ x + 0.1 * noise(rng, M), x
+
+
+@pytest.mark.parametrize(
+    ("family", "model", "penalty", "extra"),
+    [
+        ("raw", "lasso", "l1", ""),
+        ("raw", "lasso", "own l1", ""),
+        pytest.param("raw", "lasso", "l1 in a box", "", marks=slow),
+        pytest.param("raw", "lasso", "ridge", "", marks=slow),
+        pytest.param("raw", "lasso", "refit", "sparse", marks=slow),
+        pytest.param("robust", "l1l1", "l1", "", marks=slow),
+    ],
+)
+def test_dependent_long_and_far_off_columns(family, model, penalty, extra):
+    results = [check.check(Kind(family, model, 32, (TALL, penalty, extra)), s) for s in range(15)]
+    assert not [r for r in results if r.false or np.isnan(r.error)]
+    assert not [r for r in results if not r.cut and (r.inaccurate or r.status != Status.CONVERGED)]
+
+
+def test_small_coefficients_survive_and_zeros_are_exact():
+    """At a mu just below that where a column enters, and just above it."""
+    G, b, _ = tidy()
+    G = np.float64(np.float32(G + 0.8 * G[:, :1]))
+    alphas = linear_model.lars_path(G - G.mean(0), b - b.mean(), method="lasso")[0]
+    for alpha in np.outer(alphas[3:9], [0.995, 1.005]).ravel():
+        right = linear_model.LassoLars(alpha).fit(G, b).coef_
+        with in_32_bits():
+            x = admjax.lasso(G, b, M * alpha, intercept=True).x
+        np.testing.assert_array_equal(x != 0, right != 0)
+        assert relative_error(x, right) < 1e-5
+
+
+def test_timestamps_keep_their_digits_and_their_predictions():
+    G, b, _ = tidy()
+    seconds = np.linspace(0, 600, M)
+    A, b = np.c_[1.7e9 + seconds, G[:, :-1]], b + 0.05 * seconds
+    right = linear_model.LassoLars(1 / M).fit(A - A[0], b)
+    with in_32_bits():
+        solution = admjax.lasso(A, b, 1.0, intercept=True)
+    assert solution.converged
+    assert relative_error(solution.x, right.coef_) < 1e-4
+    predicted = A @ np.float64(solution.x) + float(solution.intercept)
+    np.testing.assert_allclose(predicted, right.predict(A - A[0]), atol=0.01)
+
+
+@slow
+def test_placeholders_have_no_more_say_than_other_outliers():
+    G, b, x = tidy()
+    fits = []
+    for placeholder in 100, 999_999, 1e9:
+        b[::20] = placeholder
+        with in_32_bits():
+            fits.append(admjax.solve(G, b, admjax.L1(), admjax.Huber(1.0, 0.3), intercept=True))
+        assert fits[-1].converged
+        assert relative_error(fits[-1].x, np.asarray(fits[0].x)) < 1e-4
+    assert relative_error(fits[0].x, x) < 0.03
+
+
+@slow
+def test_a_sparse_group_lasso_has_the_zeros_of_both_norms_in_either_order():
+    G, b, _ = tidy()
+    groups = admjax.GroupL2(np.arange(N) // 2)
+    for regularizer in admjax.L1() + groups, groups + admjax.L1():
+        x = admjax.solve(G, b, regularizer, admjax.Squares(8.0)).x
+        np.testing.assert_array_equal(np.flatnonzero(x), [0, 1, 2])
