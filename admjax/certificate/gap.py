@@ -97,7 +97,7 @@ def certify(
     infeasibility = ratio(worst, norm_of_b(problem), worst)
     if not problem.regularizer.has_value:  # The residual stands in for the objective and the gap.
         error = equilibrium.residual(problem, at.x, whole, at.y, at.z, reach)
-        return Certificate(*[error] * 4, infeasibility, 0 * size, jnp.ones_like(size))
+        return Certificate(error, error, error, error, infeasibility, 0 * size, 1 + 0 * size)
 
     values, of_given = _penalties(problem, at), _penalties(problem, given)
     penalty, misfit = sum(of_given[1:], of_given[0]), F.value(r)

@@ -89,7 +89,7 @@ def _subtract(
         return [parts[0].apply(leading), parts[0].apply(rest), *(K.apply(whole) for K in parts[1:])]
 
     images, errors = _with_rounding(problem, products, leading, x - leading, x)
-    return functools.reduce(jnp.subtract, images, b), sum(errors)
+    return functools.reduce(jnp.subtract, images, b), functools.reduce(jnp.add, errors)
 
 
 def _with_rounding(problem: Problem, products: Callable[..., Any], *given: Any) -> tuple[Any, Any]:

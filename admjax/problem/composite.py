@@ -129,7 +129,7 @@ class Composite(Regularizer):
 
     def nearest_subgradient(self, x: Array, z: Array) -> Array:
         """For a function with a `dual_radius`: the subgradient at x that is nearest to z."""
-        return self._dual(sum(self._subgradients(x, z)), z)
+        return self._dual(jnp.add(*self._subgradients(x, z)), z)
 
     def pressure(self, x: Array, z: Array) -> Array:
         """The part of that subgradient with which the box holds x back."""

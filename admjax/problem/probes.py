@@ -1,5 +1,7 @@
 """Test with random vectors that a user's regularizer or fidelity is what a certificate assumes."""
 
+from typing import Any
+
 import jax
 import jax.numpy as jnp
 from jax import Array
@@ -19,7 +21,7 @@ def function_faults(problem: Problem, size: Array) -> dict[str, Array]:
     """Map each complaint about a user's function to whether it applies. `size` is about ‖x‖."""
     F, b, h = problem.fidelity, problem.b, problem.regularizer
     F = F.function if isinstance(F, Repeated) else F
-    found = [(F, b.shape, b.dtype, norm(problem.trimmed().b))]
+    found: list[tuple[Any, ...]] = [(F, b.shape, b.dtype, norm(problem.trimmed().b))]
     for g, shape in [
         (h, h.shape or problem.A.in_shape),
         *((g, W.out_shape) for W, g in problem.analyses),

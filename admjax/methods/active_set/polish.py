@@ -76,8 +76,11 @@ def polish(
         )
         x, r = x + share * dx, r + share * dr
         z = A.adjoint(y := F.slope(r))
-        # An entry that has crossed its kink goes to zero, where it may stay.
-        kept = (x * now.ahead >= 0) | (not h.function.separable)
+        # An entry that has crossed zero, or has cut the move short there, may belong at zero.
+        if h.function.separable:
+            kept = x * now.ahead >= 0
+        else:
+            kept = (share == 1) | ((x + share * dx) * now.ahead >= 0)
         ahead, active = look(kept * x, kept * z)
         miss = jnp.maximum(jnp.abs(ahead - x) - ROUNDINGS * eps * jnp.abs(x), 0)
         settled = norm(miss / (lengths * energies**0.5)) <= NOISE * eps * norm(y)
@@ -89,6 +92,7 @@ def polish(
     def going(now: State) -> Array:
         return wanted & ~now.settled & (jnp.sum(now.active) <= size) & (now.steps < MAX_STEPS)
 
+    assert start.y is not None
     x, z, count = start.x, A.adjoint(start.y), jnp.zeros((), np.int32)
     first = State(x, problem.b - A.apply(x), *look(x, z), z, count > 0, count)
     last = while_loop(going, step, first)

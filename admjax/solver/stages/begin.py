@@ -103,11 +103,12 @@ def begin(plan: Plan, has_free: bool, task: Task, earlier: Run | None = None) ->
     calls: Any = task.method.costs(problem, start is not None).init
     if has_free and task.rule == "gap":
         offset, fitting = free.fit_offset(problem)
-        *left, subtracting = remainder(problem, offset)
-        rest, calls = free.less_offset(problem, offset, left[0]), calls + fitting + subtracting
+        r, rounding, subtracting = remainder(problem, offset)
+        left = jnp.stack([r, rounding])
+        rest, calls = free.less_offset(problem, offset, r), calls + fitting + subtracting
         start = None if start is None else replace(start, x=start.x - offset)
     y, z = dual_at_zero(rest)
-    run = new_run(task, task.method.init(rest, start), offset, left and jnp.stack(left), y, z)
+    run = new_run(task, task.method.init(rest, start), offset, left, y, z)
 
     warm = start is not None and start.y is not None and task.rule == "gap"
     plausible = (_gain(y, z) == 0) | (norm(rest.b) <= epsilon(z) ** 0.5 * norm(problem.b))

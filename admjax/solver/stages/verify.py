@@ -94,7 +94,7 @@ def verify(plan: Plan, repairs: bool, task: Task, run: Run) -> Run:
 def _polished(plan: Plan, task: Task, run: Run) -> tuple[Run, Any, Any]:
     """Solve on the active set of the best point. If that holds, its answer is the best point.
 
-    Also tell whether it held, and whether it failed on a point that had come only in the hope of it.
+    Also tell whether it held, and whether it failed on a point that came only in the hope of it.
     """
     problem, goal = run.iterated(task.problem), jnp.minimum(run.goal, task.tol)
     wanted = (run.stage == VERIFY) & (run.status == RUNNING) & (run.iterations < task.max_iter)
