@@ -1,5 +1,6 @@
 """What must be done to a table before it is rounded: match its labels, and move its origin."""
 
+import functools
 from typing import Any
 
 import jax
@@ -24,25 +25,29 @@ def matched(A: Any, by_row: dict[str, Any], by_column: dict[str, Any]) -> dict[s
     """
     rows, columns = (A.labels if isinstance(A, Operator) else labels_of(A)) or (None, None)
     axis = -2 if isinstance(A, Operator) and A.by_column else -1
-    found: dict[str, Any] = {}
-    for given, first in (by_row, (rows, "the rows of A")), (by_column, (columns, "A's columns")):
-        known = [first] if first[0] is not None else []
+    by_row = _all_in_order(by_row, axis, rows, "A's rows")
+    return by_row | _all_in_order(by_column, axis, columns, "A's columns")
 
-        def ordered(path: Any, leaf: Any, known: list[Any] = known) -> Any:
-            if (axes := labels_of(leaf)) is None:
-                return leaf
-            names = [key.name for key in path if isinstance(key, jax.tree_util.GetAttrKey)]
-            name, own = f"`{names[-1] if names else path[0].key}`", max(axis, -len(axes))
-            known.append((axes[own], name))
-            leaf = in_order(name, leaf, own % len(axes), *known[0])
-            return np.asarray(leaf) if isinstance(leaf, Labelled) else leaf
 
-        given = {
-            name: value for name, value in given.items() if not isinstance(value, list | tuple)
-        }
-        if any(labels_of(leaf) for leaf in jax.tree.leaves(given)):
-            found |= jax.tree.map_with_path(ordered, given)
-    return by_row | by_column | found
+def _all_in_order(given: dict[str, Any], axis: int, wanted: Any, owner: str) -> dict[str, Any]:
+    known = [] if wanted is None else [(wanted, owner)]
+
+    def ordered(name: str, path: Any, leaf: Any) -> Any:
+        if (axes := labels_of(leaf)) is None:
+            return leaf
+        names = [name, *(key.name for key in path if isinstance(key, jax.tree_util.GetAttrKey))]
+        name, own = f"`{names[-1]}`", max(axis + len(axes), 0)
+        known.append((axes[own], name))
+        if len(axes[own]) == len(known[0][0]):  # A wrong shape has its own message.
+            leaf = in_order(name, leaf, own, *known[0])
+        return np.asarray(leaf) if isinstance(leaf, Labelled) else leaf
+
+    def each(name: str, value: Any) -> Any:
+        if isinstance(value, list | tuple) or not any(map(labels_of, jax.tree.leaves(value))):
+            return value
+        return jax.tree.map_with_path(functools.partial(ordered, name), value)
+
+    return {name: each(name, value) for name, value in given.items()}
 
 
 def from_origin(A: Any, b: Any, weights: Any) -> tuple[Any, Any, Origin | None]:
@@ -53,7 +58,9 @@ def from_origin(A: Any, b: Any, weights: Any) -> tuple[Any, Any, Origin | None]:
     tasks = A.out_shape[-1:] if isinstance(A, Operator) and A.by_column else ()
     weights = None if weights is None else borrowed("sample_weight", weights)
     used = weights != 0 if isinstance(weights, np.ndarray) and weights.ndim == 1 else None
-    (b, level), row = _moved(borrowed("b", b), tasks, used), None
+    (moved, level), row = _moved(borrowed("b", b), tasks, used), None
+    if level is not None:  # A list takes the precision of what it meets.
+        b = moved.tolist() if isinstance(b, list | tuple) else moved
     if is_sparse(A := entries_of(A)):
         A, row = _moved_sparse(read_matrix(A), used)
     elif isinstance(A, np.ndarray | list | tuple) and (entries := borrowed("A", A)).ndim == 2:

@@ -11,7 +11,7 @@ from admjax._control import is_plain, uniform
 from admjax._inputs import as_real
 from admjax._numerics import magnitude, ratio
 from admjax._precision import cast, promoting
-from admjax._pytree import is_concrete
+from admjax._pytree import is_concrete, replace
 from admjax.problem.fidelity import Fidelity
 from admjax.problem.model import Start
 from admjax.problem.regularizers.weights import charged, where_held
@@ -57,7 +57,9 @@ def reweighted_l1(
         return uniform(jax.tree.map(jnp.nan_to_num, updated(start, solution))), solution
 
     given = read_start(task.problem, task.options["init"], task.batch)
-    start = uniform((filled(task.problem, given, task.A.in_shape, task.batch), task.problem))[0]
+    start = filled(task.problem, given, task.A.in_shape, task.batch)
+    start = start if task.options["intercept"] else replace(start, intercept=None)
+    start = uniform((start, task.problem))[0]
     if not is_plain((task.problem, start, task.options, epsilon)):
         return jax.tree.map(lambda a: a[-1], jax.lax.scan(round_, start, length=rounds + 1)[1])
     for _ in range(rounds + 1):

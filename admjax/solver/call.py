@@ -101,6 +101,7 @@ def read_batch(
         tasks = intercept_shape(problem) if intercept else None
         problem = replace(problem, samples=Samples(own_weights, tasks, origin))
     if (start := read_start(task.problem, init, shape)) is not None:
+        start = start if intercept else replace(start, intercept=None)
         shapes = (problem.basis or problem.A).in_shape, problem.A.out_shape, W and W.out_shape
         ranks = *(shape and len(shape) for shape in shapes), 0, len(intercept_shape(problem))
         pairs = zip(vars(start).values(), ranks, strict=True)

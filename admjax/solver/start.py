@@ -66,6 +66,10 @@ def updated(start: Start, news: Start | Solution | None) -> Start:
     """Take what `news` knows, in the shapes and dtypes of `start`."""
 
     def take(old: Any, new: Any) -> Any:
-        return old if new is None else jnp.broadcast_to(new.astype(old.dtype), old.shape)
+        return (
+            old
+            if old is None or new is None
+            else jnp.broadcast_to(new.astype(old.dtype), old.shape)
+        )
 
     return Start(**{name: take(a, getattr(news, name, None)) for name, a in vars(start).items()})

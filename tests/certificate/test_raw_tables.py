@@ -25,7 +25,7 @@ def tidy(seed=0):
     ("family", "model", "penalty", "extra"),
     [
         ("raw", "lasso", "l1", ""),
-        ("raw", "lasso", "own l1", ""),
+        pytest.param("raw", "lasso", "own l1", "", marks=slow),
         pytest.param("raw", "lasso", "l1 in a box", "", marks=slow),
         pytest.param("raw", "lasso", "ridge", "", marks=slow),
         pytest.param("raw", "lasso", "refit", "sparse", marks=slow),

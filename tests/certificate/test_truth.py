@@ -71,6 +71,7 @@ def test_an_offset_on_blurred_entries_does_not_fit_the_noise():
     assert np.abs(free.fit_offset(problem)[0]).max() < 100
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("dtype", [np.float32, np.float64])
 def test_free_columns_that_are_nearly_dependent(dtype):
     """In 32 bits the square of the year is hidden in rounding, and the solve must not claim it."""

@@ -1,5 +1,6 @@
 """pandas' frames and series, as people hold them."""
 
+import jax
 import numpy as np
 import pandas as pd
 import pytest
@@ -58,6 +59,16 @@ def test_a_row_of_no_weight_may_hold_anything():
 def test_a_sparse_row_of_no_weight_may_hold_nan():
     holed = scipy.sparse.csr_array(np.where(W[:, None] == 0, np.nan, A))
     np.testing.assert_allclose(lasso(holed), lasso(), atol=1e-7)
+
+
+@pytest.mark.slow
+def test_such_a_row_leaves_the_gradient_as_it_is():
+    slope = jax.jit(jax.grad(lambda weights, A: lasso(A, weights=weights).sum()))
+    right = slope(WEIGHTS, A)
+    assert np.abs(right).max() > 0.01
+    np.testing.assert_allclose(
+        slope(WEIGHTS, np.where(W[:, None] == 0, np.nan, A)), right, atol=1e-5
+    )
 
 
 def test_sparse_columns_stay_sparse():

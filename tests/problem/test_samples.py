@@ -62,6 +62,7 @@ def test_raw_tables(name, dtype, accuracy):
         assert relative_error(solution.intercept, fit.intercept_) < accuracy
 
 
+@slow
 def test_in_32_bits_the_gap_covers_the_rounding_of_the_intercept():
     X, y = raw_table("breast_cancer", np.float32)
     w, mu = np.ones_like(y), 10.0

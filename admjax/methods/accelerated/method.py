@@ -46,7 +46,7 @@ class Accelerated(Method):
         relaxation: Between 0 and 2.
         factorize: Whether a dense or small operator may be factorised, for an exact step.
         finish: False turns off every solver that copies columns of A: working sets, the exact
-            solve, and Newton's method on a dense copy. Newton's method by products stays.
+            solve, the polish, and Newton's method on a copy. Newton's method by products stays.
         tuned_for: "cpu", "gpu" or "tpu", to use that device's plan. By default, it is the plan of
             the device that the solve runs on. Any plan runs on any device.
 

@@ -27,6 +27,7 @@ from admjax.problem.model import Problem, Start
 # An active set that is still changing after this many steps was too far from the answer's.
 MAX_STEPS = 24
 # So many lengths of step cover columns that differ by ten decades, each to within one.
+# A line search tries as many.
 RUNGS = 20
 
 
@@ -71,23 +72,20 @@ def polish(
             hessian = stiffness * gram + bend
         move = _solve(hessian, matmul(columns, y.ravel()) - slope, chosen.used)
         dx, dr = chosen.spread(move).reshape(x.shape), -matmul(move, columns).reshape(r.shape)
-        share = (
-            1 if h.function.separable else _line_search(problem, x, trimmed(F, r, outlying), dx, dr)
-        )
-        x, r = x + share * dx, r + share * dr
-        z = A.adjoint(y := F.slope(r))
-        # An entry that has crossed zero, or has cut the move short there, may belong at zero.
+        # An entry that crosses zero, or cuts the move short there, may belong at zero.
         if h.function.separable:
-            kept = x * now.ahead >= 0
+            kept = (x + dx) * x >= 0
         else:
-            kept = (share == 1) | ((x + share * dx) * now.ahead >= 0)
+            share = _line_search(problem, x, trimmed(F, r, outlying), dx, dr)
+            dx, dr = share * dx, share * dr
+            kept = (share == 1) | ((x + dx + dx) * x >= 0)
+        x, r = x + dx, r + dr
+        z = A.adjoint(y := F.slope(r))
         ahead, active = look(kept * x, kept * z)
         miss = jnp.maximum(jnp.abs(ahead - x) - ROUNDINGS * eps * jnp.abs(x), 0)
         settled = norm(miss / (lengths * energies**0.5)) <= NOISE * eps * norm(y)
-        ahead = jnp.where(
-            active.reshape(x.shape) & (x * ahead > 0) & (problem.admit(x) == x), x, ahead
-        )
-        return State(x, r, ahead, active, z, settled, now.steps + 1)
+        stays = active.reshape(x.shape) & (x * ahead > 0) & (problem.admit(x) == x)
+        return State(x, r, jnp.where(stays, x, ahead), active, z, settled, now.steps + 1)
 
     def going(now: State) -> Array:
         return wanted & ~now.settled & (jnp.sum(now.active) <= size) & (now.steps < MAX_STEPS)
@@ -163,11 +161,8 @@ def _solve(hessian: Array, side: Array, used: Array) -> Array:
     """A slight damping keeps the move short along the null space of dependent columns."""
     scale = jnp.where(used, ratio(1, jnp.sqrt(jnp.diagonal(hessian))), 0)
     damping = epsilon(side) ** 0.75 * jnp.eye(len(side), dtype=side.dtype)
-    unit = (
-        jnp.where(used[:, None] & used[None], scale[:, None] * hessian * scale[None], 0) + damping
-    )
+    unit = jnp.where(used[:, None] & used[None], scale[:, None] * hessian * scale[None], 0)
     with jax.debug_nans(False):  # NaN is how Cholesky's factorisation says that it failed.
-        factor = jax.lax.linalg.cholesky(unit)
-        return jnp.nan_to_num(
-            scale * jax.scipy.linalg.cho_solve((factor, True), jnp.where(used, scale * side, 0))
-        )
+        factor = jax.lax.linalg.cholesky(unit + damping)
+        move = jax.scipy.linalg.cho_solve((factor, True), jnp.where(used, scale * side, 0))
+        return jnp.nan_to_num(scale * move)

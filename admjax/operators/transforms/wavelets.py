@@ -5,7 +5,7 @@ from typing import Any
 from jax import Array
 
 from admjax import transforms
-from admjax._inputs import Shape, ShapeLike, as_axes, as_count, as_shape
+from admjax._inputs import MAX_LENGTH, Shape, ShapeLike, as_axes, as_count, as_shape
 from admjax._pytree import assign, pytree, static
 from admjax.operators.base import Operator
 from admjax.operators.linear_map import show
@@ -77,7 +77,9 @@ class UndecimatedWavelet(Operator):
         self, shape: ShapeLike, name: str = "haar", levels: int = 2, axes: Any = None
     ) -> None:
         dims, _ = as_shape(shape), filter_bank(name)
-        assign(self, dims=dims, name=name, levels=as_count("levels", levels))
+        assign(
+            self, dims=dims, name=name, levels=as_count("levels", levels, MAX_LENGTH.bit_length())
+        )
         assign(self, axes=as_axes(axes, dims))
 
     @property

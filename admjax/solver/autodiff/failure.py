@@ -11,6 +11,7 @@ from jax import Array
 from admjax._derivatives import linear_solve
 from admjax._numerics import nan_where
 from admjax._pytree import inexact_leaves, replace, select
+from admjax.operators.weighted import reweighted
 from admjax.problem.model import Problem, is_finite
 
 
@@ -25,7 +26,10 @@ def harmless(failed: Array, problem: Problem) -> Problem:
     functions = [problem.regularizer, *(g for _, g in problem.analyses)]
     wrong = [jnp.isnan(leaf).any() for leaf in inexact_leaves(functions)]
     wrong += [present for f in functions for present in f.faults().values()]
-    wrong += [~is_finite((replace(rest, regularizer=None, analyses=()), problem.transform))]
+    A, samples = problem.A, problem.samples
+    if samples is not None and samples.weights is not None:  # A row of no weight may hold NaN.
+        A = reweighted(A, samples.scale, False).operator
+    wrong += [~is_finite((replace(rest, A=A, regularizer=None, analyses=()), problem.transform))]
     rest = select(~jnp.any(jnp.array(wrong)), rest, jax.lax.stop_gradient(rest))
     return replace(rest, b=b, fidelity=fidelity)
 
