@@ -89,6 +89,8 @@ def _subtract(
         return [parts[0].apply(leading), parts[0].apply(rest), *(K.apply(whole) for K in parts[1:])]
 
     images, errors = _with_rounding(problem, products, leading, x - leading, x)
+    if parts[0].squared() is None:  # The rounding of what a transform holds is the same each time.
+        errors.append(MARGIN * epsilon(b) * images[0])
     return functools.reduce(jnp.subtract, images, b), functools.reduce(jnp.add, errors)
 
 
