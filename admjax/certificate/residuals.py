@@ -8,7 +8,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from admjax._numerics import epsilon, leading_digits, norm, ratio
+from admjax._numerics import epsilon, leading_digits, noise, norm, ratio
 from admjax.certificate.free import column_lengths, ignores_constants, radii
 from admjax.operators import Operator
 from admjax.problem.model import Point, Problem, Start
@@ -91,7 +91,10 @@ def _subtract(
     images, errors = _with_rounding(problem, products, leading, x - leading, x)
     if parts[0].squared() is None:  # The rounding of what a transform holds is the same each time.
         errors.append(MARGIN * epsilon(b) * images[0])
-    return functools.reduce(jnp.subtract, images, b), functools.reduce(jnp.add, errors)
+    left = functools.reduce(jnp.subtract, images, b)
+    # The result is rounded too, and an exact fit of it would show that.
+    own = epsilon(b) * left * noise(b.shape, b.real.dtype) * jnp.any(x != 0)
+    return left, sum(errors, own)
 
 
 def _with_rounding(problem: Problem, products: Callable[..., Any], *given: Any) -> tuple[Any, Any]:
