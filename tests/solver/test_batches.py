@@ -118,7 +118,8 @@ def test_vmap_of_a_path_and_of_a_start():
 @pytest.mark.slow
 def test_vmap_over_matrices_and_tol_around_a_batch_with_an_intercept():
     matrices, tols = np.stack([CASE.A, 2 * CASE.A[::-1]]), np.array([1e-2, 1e-9])
-    solve = jax.vmap(lambda A, tol: admjax.lasso(A, B[:3] + 5, 0.1, tol=tol, intercept=True))
+    options = {"intercept": True, "method": admjax.Accelerated(finish=False)}  # With no polish.
+    solve = jax.vmap(lambda A, tol: admjax.lasso(A, B[:3] + 5, 0.1, tol=tol, **options))
     found = solve(matrices, tols)
     assert found.converged.all()
     assert found.gap[1].max() <= 1e-9 < found.gap[0].max()

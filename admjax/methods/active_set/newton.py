@@ -21,6 +21,7 @@ from jax import Array
 from admjax._control import while_loop
 from admjax._least_squares import conjugate_gradients
 from admjax._numerics import (
+    FLOOR,
     NOISE,
     ROUNDINGS,
     epsilon,
@@ -195,10 +196,17 @@ def _block(K: Operator, prox: Any, sigma: Array, b: Array) -> Block:
 
 def _dense(blocks: list[Block], images: list[Array], c: Array) -> System:
     """In a basis where Σ σᵢKᵢ*Kᵢ = I, the conditioning of the operators stops mattering."""
-    # Unlike that sum itself, its triangular factor keeps columns that are in very different units.
-    stacked = jnp.vstack([k.sigma**0.5 * a.T for k, a in zip(blocks, images, strict=True)])
-    R = jnp.linalg.qr(stacked, "r")
-    basis = jax.scipy.linalg.solve_triangular(R, jnp.eye(len(c), dtype=c.dtype), trans=1)
+
+    def whiten(_: Array, basis: Array) -> Array:
+        rows = [matmul(basis, a) for a in images]
+        gram = sum(k.sigma * matmul(a, a.T) for k, a in zip(blocks, rows, strict=True))
+        values, U = jnp.linalg.eigh(gram)
+        least = FLOOR * epsilon(c) * values[-1]
+        return matmul(U.T, basis) / jnp.sqrt(jnp.maximum(values, least))[:, None]
+
+    # The sum squares the condition number, so a second pass resolves what the first could not.
+    energies = sum(k.sigma * jnp.sum(a**2, 1) for k, a in zip(blocks, images, strict=True))
+    basis = jax.lax.fori_loop(0, 2, whiten, jnp.diag(energies**-0.5))
     images = [matmul(basis, a) for a in images]
 
     def solve(jacobians: list[Map], damping: Array, g: Array) -> tuple[Array, int]:

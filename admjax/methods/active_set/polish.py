@@ -16,7 +16,7 @@ from jax import Array
 
 from admjax._control import while_loop
 from admjax._indexing import places_of, take
-from admjax._numerics import NOISE, ROUNDINGS, epsilon, matmul, norm, ratio
+from admjax._numerics import FLOOR, NOISE, ROUNDINGS, epsilon, matmul, norm, ratio
 from admjax._precision import like
 from admjax.certificate.fenchel import subgradient
 from admjax.operators.matrices.dense import Dense
@@ -111,6 +111,7 @@ def _look(h: Composite, lengths: Array, reach: Array, x: Array, z: Array) -> tup
         """The rounding of z on a long column must not be taken for a long step."""
         return prox(length, balanced + jnp.minimum(lengths / length, 1) * (z - balanced))
 
+    z = jnp.where(x == 0, 1 - FLOOR * epsilon(x), 1) * z  # Rounding alone lets no entry in.
     if h.function.separable:
         ahead, slope = prox(lengths, z)
     else:
