@@ -89,6 +89,8 @@ def certify(
     given = at if stored is None else stored
     at = at._replace(r=trimmed(F, whole, outlying))
     r = at.r if stored is None else trimmed(F, stored.r, outlying)
+    if noise is not None and at.r is not whole:  # An outlier's rounding is cut off with it.
+        noise = noise._replace(r=jnp.where(at.r == whole, noise.r, 0))
     size, excess = norm(at.r), _excess(F, at.r)
     worst = _excess(F, r)
     if slip is not None and problem.samples is not None:
