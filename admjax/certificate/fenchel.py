@@ -31,10 +31,13 @@ def gaps(
 
     `penalty` is the part of `objective` charged on Wx. An `estimate` expects a repair.
     """
-    h, F, columns = problem.regularizer, problem.fidelity, problem.scaling.columns
+    h, F = problem.regularizer, problem.fidelity
+    rows, columns = problem.scaling.rows, problem.scaling.columns
     if h.box is not None and h.curvature is None and h.dual_radius() is not None:
         # What pushes x against a bound adds nothing to the gap, and the rest is the norm's.
         h, at = replace(h, box=None), at._replace(z=at.z - h.pressure(at.x, at.z))
+    if estimate and columns is not None and problem.scaling.norm is not None:
+        at = at._replace(z=_as_if_repaired(problem, h, at))
     dual_norm, radius = h.dual_norm(at.z), h.dual_radius()
     # A ridge has an exact conjugate. But that gap is the square of the error in x, and an estimate
     # that used it would stop before x is accurate.
@@ -50,9 +53,10 @@ def gaps(
     # size of x stands in for that.
     size = jnp.maximum(norm(over(at.x, columns)), reach)
     length = jnp.maximum(norm(at.x), reach)
-    if not estimate and is_opaque(problem):  # On unit columns, x* may be about as long as b.
+    if is_opaque(problem) and (problem.analyses or not estimate):
+        # On unit columns, x* may be about as long as b.
         columns = ratio(1, lengths := column_lengths(problem)[0])
-        size = jnp.maximum(norm(lengths * at.x), norm(problem.trimmed().b))
+        size = jnp.maximum(norm(lengths * at.x), norm(times(problem.trimmed().b, rows)))
     if by_conjugate or (divisor is not None and h.definite):
         own, outside = jnp.abs(h.fenchel_gap(at.x, z)), h.free_part(z)
     elif dual_norm is None:
@@ -63,13 +67,24 @@ def gaps(
         inside = h.prox_dual(z, 1.0)
         own, outside = jnp.abs(h.fenchel_gap(at.x, inside)), z - inside
     if outside is not None:
-        if estimate and radius is not None:
+        sizes = times(size, columns)
+        if estimate and (radius is not None or terms is not None):
             # The repair will move it into v, where it costs its product with Wx.
-            size = jnp.minimum(REPAIRED * size, jnp.inf if terms is None else terms.spread)
-        own += size * norm(times(outside, columns))
+            sizes = jnp.minimum(REPAIRED * sizes, jnp.inf if terms is None else terms.spread)
+        own += norm(sizes * outside)
     if terms is None:
         return own + misfit, scale, None
     return own + misfit + terms.total, scale, terms.sides
+
+
+def _as_if_repaired(problem: Problem, h: Composite, at: Residuals) -> Array:
+    """Discount z's excess on a long column, from which a slight move of y would remove it."""
+    if (radius := h.dual_radius()) is None or h.curvature is not None:
+        return at.z
+    scaling, inside = problem.scaling, h.prox_dual(at.z, 1.0)
+    typical = REPAIRED * scaling.norm * norm(over(at.y, scaling.rows)) / at.y.size**0.5
+    share = jnp.where(radius > 0, ratio(times(radius, scaling.columns), typical, 1.0), 1)
+    return jnp.where(share < 1, inside + share * (at.z - inside), at.z)
 
 
 def _of_fidelity(F: Fidelity, r: Array, y: Array, objective: Array) -> Array:

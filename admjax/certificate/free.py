@@ -40,13 +40,15 @@ def has_free(problem: Problem) -> Array | bool:
 
 
 def is_opaque(problem: Problem) -> bool:
-    """Tell whether only a prox says where h* is finite, and A is a table, with its entries at hand.
+    """Tell whether A is a table, and a prox or a transform hides where h* is finite.
 
     Its columns may then be in any units, and no bound holds until y has been moved.
     """
     A, h = problem.A, problem.regularizer
+    if problem.analyses:
+        return A.stored
     known = h.dual_radius() is not None or h.function.definite or not h.has_value
-    return not (known or problem.analyses) and (A.stored or A.squared() is not None)
+    return not known and (A.stored or A.squared() is not None)
 
 
 def may_be_free(problem: Problem) -> bool:
@@ -125,6 +127,8 @@ def less_offset(problem: Problem, offset: Array, b: Array) -> Problem:
 def column_lengths(problem: Problem) -> tuple[Array, int]:
     """About the norm of each column of A, with its rows scaled, and the uses of A to find it."""
     A, scaling, real = problem.A, problem.scaling, problem.b.real.dtype
+    if scaling.lengths is not None:
+        return scaling.lengths, 0
     if (squared := A.squared()) is not None:
         return root(squared.adjoint(times(jnp.ones(A.out_shape, real), scaling.rows) ** 2)), 0
     if scaling.columns is not None or problem.analyses or A.row_gain() is not None:

@@ -70,7 +70,8 @@ class Moved(NamedTuple):
 
 def negligible_length(problem: Problem, at: Residuals, tol: Array, reach: Array) -> Array:
     """The length of z that is not worth removing, beside a transform."""
-    return ratio(NEGLIGIBLE * tol * objective_at(problem, at), jnp.maximum(norm(at.x), reach))
+    share = 0 if is_opaque(problem) else NEGLIGIBLE * tol
+    return ratio(share * objective_at(problem, at), jnp.maximum(norm(at.x), reach))
 
 
 def is_possible(problem: Problem) -> bool:
@@ -80,7 +81,7 @@ def is_possible(problem: Problem) -> bool:
 
 def is_needed(problem: Problem, at: Residuals, noise: Residuals, negligible: Array) -> Array | bool:
     """Tell whether a certificate cannot do without a repair."""
-    if not problem.analyses:
+    if is_opaque(problem) or not problem.analyses:
         return is_opaque(problem) or has_free(problem)
     miss = at.z - problem.regularizer.nearest_subgradient(at.x, at.z)
     return jnp.maximum(norm(miss), norm(noise.z)) > negligible
@@ -154,7 +155,7 @@ def repair(
     target = subgradient(problem.regularizer, at.x, at.z, reach)
     # The energy of rounding in each coefficient. A transform spreads it about evenly.
     blur = abs2(keep(noise.z + epsilon(at.z) * (target - at.z)))
-    blur = blur if W is None else jnp.full_like(blur, jnp.mean(blur))
+    blur = blur if W is None or is_opaque(problem) else jnp.full_like(blur, jnp.mean(blur))
     pairs = jnp.stack([at.z, noise.z]), jnp.stack([target, 0 * target])
     z, dy, dv, calls = jax.lax.map(solve, pairs)
     v, blur_v = (None, None) if dv is None else (at.v + dv[0], dv[1])
@@ -181,6 +182,10 @@ def _passes(problem: Problem, at: Residuals, lengths: Array) -> tuple[Operator, 
     gain = estimate_norm(problem.A, b.dtype)[0] if scaling.norm is None else scaling.norm
     of_y, bounds = ratio(rows, gain), radii(problem)
     of_v = where_held(bounds, 1, ratio(charged(bounds), jnp.max(charged(bounds))))
+    if is_opaque(problem):  # y and v move in proportion, so y takes the long columns.
+        share = ratio(norm(at.y / rows), norm(at.v), NULL_SHARE / gain)
+        energies = (share * lengths) ** 2 + sum(a**2 for a in scaling.transform_norms)
+        return T, [Pass(share * rows, of_v, ratio(1, energies))]
     spectra: list[Any] = [K.column_spectrum() for K, _ in problem.analyses]
     if None in spectra or not all((shared := shared_basis(spectra))[1]):
         of_v = ratio(of_v, estimate_norm(W, b.dtype)[0])

@@ -30,6 +30,8 @@ class Scaling:
     """The method solves for x / columns, with the operator diag(rows) · A · diag(columns).
 
     `spectrum` and `norm` are that operator's, and `calls` is the uses of A that all this took.
+    Scaled columns would spoil the spectrum of a transform. Beside one, a dense A has only their
+    `lengths` recorded, for the certificate.
     Without a spectrum, `fitted` may bound its A*A more closely than `norm` does.
     `unrolled` says that the steps are differentiated, and need an exact derivative in A. `picture`
     is the plan's word that a step should spare passes over memory.
@@ -40,6 +42,7 @@ class Scaling:
     spectrum: RowSpectrum | None = None
     norm: Array | None = None
     fitted: ColumnSpectrum | None = None
+    lengths: Array | None = None
     transform_norms: tuple[Array, ...] = ()
     calls: int = static(default=0)
     unrolled: bool = static(default=False)
@@ -141,7 +144,8 @@ def _from_matrix(problem: Any, one_pass: bool) -> Scaling:
     matrix = scaling.scale_matrix(matrix)
     if A.factorized and (known := A.row_spectrum()) is not None:
         factors = known.rotation.matrix(), known.rotated.matrix(), known.values
-        changed = jnp.any(jnp.array([jnp.any(s != 1) for s in jax.tree.leaves(scaling)], bool))
+        scales = scaling.rows, scaling.columns
+        changed = jnp.any(jnp.array([jnp.any(s != 1) for s in scales if s is not None], bool))
         kept = jax.lax.stop_gradient(tuple(like(factor, b) for factor in factors))
         frozen = jax.lax.stop_gradient(matrix)
         Q, B, values = svd.follow(matrix, *when(changed, lambda _: svd.decompose(frozen), kept))
@@ -165,14 +169,19 @@ def _equilibrate(problem: Any, squared: Operator) -> Scaling:
     row_scale, column_scale = jnp.ones(A.out_shape, real), jnp.ones(A.in_shape, real)
     # A row at the level of rounding must not become a constraint. So short a column is just units.
     rows, eps = problem.fidelity.separable or bool(problem.analyses), epsilon(problem.b)
-    columns = not problem.analyses and share(column_scale) is not None
+    table = A.stored and bool(problem.analyses)
+    columns = table or (not problem.analyses and share(column_scale) is not None)
     for _ in range(PASSES if rows and columns else 1):
         if columns:
             energy = squared.adjoint(row_scale.reshape(squared.out_shape) ** 2)
-            column_scale = _balance(share(energy.reshape(A.in_shape)), eps**2)
+            energy = energy.reshape(A.in_shape)
+            column_scale = _balance(energy if table else share(energy), eps**2)
         if rows:
             energy = squared.apply(column_scale.reshape(squared.in_shape) ** 2)
             row_scale = _balance(energy.reshape(A.out_shape), ROUNDINGS * eps)
+    if table:
+        energy = squared.adjoint(row_scale.reshape(squared.out_shape) ** 2)
+        return Scaling(row_scale, lengths=jnp.sqrt(energy).reshape(A.in_shape))
     return Scaling(row_scale if rows else None, column_scale if columns else None)
 
 

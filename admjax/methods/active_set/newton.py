@@ -7,7 +7,8 @@ this serves every model, and its shapes are static. The system is factorised on 
 operators, or else solved by conjugate gradients.
 
 It minimises Σ φᵢ(Kᵢt) − Re(c*t) over the smaller of the two variables: t = y, where the multipliers
-are x and the residual, or t = x, where they are the dual variables.
+are x and the residual, or t = x, where they are the dual variables. A acts only on the move of x
+from the start, so the residual keeps its digits however much of b cancels.
 """
 
 import functools
@@ -35,8 +36,10 @@ from admjax._numerics import (
 )
 from admjax._precision import like
 from admjax._pytree import pytree, replace, select
+from admjax.certificate.gap import objective_at
 from admjax.certificate.residuals import Residuals, at_hand
 from admjax.methods.active_set.base import ROUGH, ActiveSet, Aim
+from admjax.methods.active_set.entries import prox_step
 from admjax.operators import Identity, Operator
 from admjax.problem.functions import Rescaled
 from admjax.problem.model import Point, Problem
@@ -71,9 +74,9 @@ class System(NamedTuple):
 
 @pytree
 class State:
-    """`moved` is how far t has come in this subproblem, whose multipliers began at `centres`."""
+    """t has come `far` in all, and `moved` in this subproblem, whose multipliers were `centres`."""
 
-    t: Array
+    far: Array
     Kt: list[Array]
     centres: list[Array]
     moved: Array
@@ -87,19 +90,25 @@ def on_dual(problem: Problem) -> bool:
 
 
 class Newton(ActiveSet):
-    """Its `first` state, from `start`, takes so many `calls` of A. `reach` is a size of x."""
+    """Its `first` state, from `start`, takes so many `calls` of A. `reach` is a size of x.
 
-    def __init__(self, problem: Problem, start: Residuals, reach: Array, copies: bool) -> None:
+    It fits `near`, which is the residual at the start with any outliers drawn in.
+    """
+
+    def __init__(
+        self, problem: Problem, start: Residuals, near: Array, reach: Array, copies: bool
+    ) -> None:
+        problem = replace(problem, b=near)
         scaling, h = problem.scaling, problem.direct()
         assert scaling.norm is not None
         x, y = over(start.x, scaling.columns), over(start.y, scaling.rows)
         z, b = times(start.z, scaling.columns), times(problem.b, scaling.rows)
-        r = times(start.r, scaling.rows)
-        A = scaling.scale(problem.A)
-        size = jnp.maximum(norm(x), reach)
-        pull = norm(
-            z if start.v is None or (W := problem.transform) is None else z + W.adjoint(start.v)
-        )
+        A, W = scaling.scale(problem.A), problem.transform
+        size, pull = jnp.maximum(norm(x), reach), norm(z)
+        if W is not None and start.v is not None:
+            # On mixed units, the iteration leaves x far too short, and A*y far too long.
+            pull = norm(h.prox_dual(z, 1.0)) + norm(W.adjoint(start.v))
+            size = jnp.maximum(size, ratio(objective_at(problem, start._replace(r=near)), pull))
         beta = ratio(size, pull, size)
         slack = ratio(size * pull, inner(y, y))
         slack = jnp.where(slack > 0, slack, beta * scaling.norm**2)
@@ -112,16 +121,15 @@ class Newton(ActiveSet):
                 else Rescaled(problem.fidelity, 1 / scaling.rows)
             )
             parts = [(A.H, h.prox, beta), (Identity(A.out_shape), F.prox, slack)]
-            t, c, centres = to_real(y), to_real(b), [x, F.prox(r + slack * y, slack)]
+            t, c, centres = to_real(y), to_real(b), [x, F.prox(b + slack * y, slack)]
         else:
             terms, centres = problem.terms(), problem.duals(start.y, start.v)
             parts = [(A, terms[0][1].prox_dual, 1 / slack)]
             for (K, g), v, gain in zip(
                 terms[1:], centres[1:], scaling.transform_norms, strict=True
             ):
-                rho = ratio(norm(v), norm(K.apply(x)) + 1e-3 * size * gain)
-                rho = jnp.where(rho > 0, rho, 1 / size)
-                parts.append((K, g.prox_dual, rho))
+                rho = ratio(norm(v), jnp.maximum(norm(K.apply(x)), 1e-3 * size * gain))
+                parts.append((K, g.prox_dual, jnp.where(rho > 0, rho, 1 / size)))
             parts.append((Identity(A.in_shape), h.prox_dual, 1 / beta))
             t, c, centres = to_real(x), jnp.zeros_like(to_real(x)), [*centres, h.prox_dual(z, 1.0)]
 
@@ -135,8 +143,10 @@ class Newton(ActiveSet):
             system, Kt = _by_products(blocks, scaling.norm, c), [k.apply(t) for k in blocks]
         one = jnp.ones((), t.dtype)
         centres = [to_real(centre) for centre in centres]
-        self.first = State(t, Kt, centres, jnp.zeros_like(t), one, start)
-        self.system, self.calls = system, copy_calls(problem.A) if copies else 2
+        Kt[0] *= on_dual(problem)
+        self.first = State(0 * t, Kt, centres, 0 * t, one, start)
+        self.problem, self.start, self.t, self.system = problem, start, t, system
+        self.calls = copy_calls(problem.A) if copies else 2
 
     def step(self, problem: Problem, state: State, aim: Aim) -> tuple:
         """Take a Newton step, and move on if that solves the subproblem."""
@@ -149,6 +159,8 @@ class Newton(ActiveSet):
             return blocks[i].prox(state.centres[i] + sigma * Kt, sigma)
 
         def gradient(multipliers: list[Array], moved: Array) -> Array:
+            if on_dual(problem):
+                multipliers = [multipliers[0] - self.first.centres[0], *multipliers[1:]]
             pulls = (k.adjoint(value) for k, value in zip(blocks, multipliers, strict=True))
             return sum(pulls) - system.c + damping * moved
 
@@ -172,16 +184,35 @@ class Newton(ActiveSet):
         multipliers = along(length)
         state = replace(
             state,
-            t=state.t + length * system.lift(direction),
+            far=state.far + length * system.lift(direction),
             Kt=[Kt + length * shift for Kt, shift in zip(state.Kt, shifts, strict=True)],
             moved=state.moved + length * direction,
         )
         slope = norm(gradient(multipliers, state.moved))
-        at = at_hand(problem, _point(problem, state, multipliers, system))
+        at = self._at(self.t + state.far, state.kappa, multipliers)
         return replace(_move_on(blocks, state, multipliers, slope), at=at), calls + 3, True
 
     def residuals(self, problem: Problem, state: State) -> Residuals:
         return state.at
+
+    def _at(self, t: Array, kappa: Array, multipliers: list[Array]) -> Residuals:
+        """It takes two uses of A."""
+        problem, x, b = self.problem, self.start.x, self.start.r
+        if on_dual(problem):
+            x, duals = from_real(multipliers[0], x), [-from_real(t, b)]
+        else:  # One more prox puts x inside the regularizer's domain, and gives it exact zeros.
+            step = 1 / (kappa * self.system.blocks[-1].sigma)
+            x, z = from_real(t, x), from_real(multipliers[-1], x)
+            if (lengths := problem.scaling.lengths) is None:
+                x = problem.direct().prox(x + step * z, step)
+            else:  # That step would wipe out the short entry of a long column.
+                steps = 1 / (1 / step + kappa * self.system.blocks[0].sigma * lengths**2)
+                x = problem.admit(prox_step(problem.regularizer, steps, step * norm(z), x, z)[0])
+            shapes = [jnp.zeros(K.out_shape, b.dtype) for K, _ in problem.terms()]
+            duals = [from_real(*pair) for pair in zip(multipliers, shapes, strict=False)]
+        x, y = times(x, problem.scaling.columns), -times(duals[0], problem.scaling.rows)
+        moved, v = problem.A.apply(x - self.start.x), problem.join(duals[1:])
+        return at_hand(replace(problem, b=b), Point(x, moved, y, problem.A.adjoint(y), v))
 
 
 def _block(K: Operator, prox: Any, sigma: Array, b: Array) -> Block:
@@ -289,20 +320,6 @@ def _line_search(rise: Callable[[Array], Array], descent: Array) -> Array:
         return jnp.stack(select(slope <= 0.01 * descent, short, long))
 
     return while_loop(searching, narrow, jnp.stack([0, 0, 1, -descent, 0]))[1]
-
-
-def _point(problem: Problem, state: State, multipliers: list[Array], system: System) -> Point:
-    """It takes two uses of A."""
-    x, b = problem.zero(), problem.b
-    if on_dual(problem):
-        x, duals = from_real(multipliers[0], x), [-from_real(state.t, b)]
-    else:  # One more prox puts x inside the regularizer's domain, and gives it exact zeros.
-        step = 1 / (state.kappa * system.blocks[-1].sigma)
-        x = problem.direct().prox(from_real(state.t + step * multipliers[-1], x), step)
-        shapes = [jnp.zeros(K.out_shape, b.dtype) for K, _ in problem.terms()]
-        duals = [from_real(*pair) for pair in zip(multipliers, shapes, strict=False)]
-    x, y = times(x, problem.scaling.columns), -times(duals[0], problem.scaling.rows)
-    return Point(x, problem.A.apply(x), y, problem.A.adjoint(y), problem.join(duals[1:]))
 
 
 def _real_matrix(matrix: Array, b: Array) -> Array:

@@ -15,10 +15,10 @@ import numpy as np
 from jax import Array
 
 from admjax._control import while_loop
-from admjax._indexing import places_of, take
-from admjax._numerics import FLOOR, NOISE, ROUNDINGS, epsilon, matmul, norm, ratio
+from admjax._numerics import NOISE, ROUNDINGS, epsilon, matmul, norm, ratio
 from admjax._precision import like
 from admjax.certificate.fenchel import subgradient
+from admjax.methods.active_set.entries import Chosen, prox_step
 from admjax.operators.matrices.dense import Dense
 from admjax.problem.composite import Composite
 from admjax.problem.fidelity import trimmed
@@ -26,9 +26,8 @@ from admjax.problem.model import Problem, Start
 
 # An active set that is still changing after this many steps was too far from the answer's.
 MAX_STEPS = 24
-# So many lengths of step cover columns that differ by ten decades, each to within one.
-# A line search tries as many.
-RUNGS = 20
+# A line search halves the move up to this many times.
+HALVINGS = 20
 
 
 class State(NamedTuple):
@@ -59,12 +58,12 @@ def polish(
     stiffness = jnp.max(jax.jvp(F.slope, (0 * ones,), (ones,))[1])
     energies = jnp.where(energies > 0, energies, jnp.max(energies))
     lengths = 1 / (stiffness * energies)
-    look = functools.partial(_look, h, lengths, reach)
+    look = functools.partial(prox_step, h, lengths, reach)
 
     def step(now: State) -> State:
         x, r = now.ahead, now.r - A.apply(now.ahead - now.x)
         y, curvature = jax.jvp(F.slope, (r,), (ones,))
-        chosen = _Chosen(now.active, size)
+        chosen = Chosen(now.active, size)
         columns, (slope, bend) = chosen.of(matrix.T), _derivatives(h, now, reach, chosen)
         if gram is None:
             hessian = matmul(columns * curvature.reshape(1, -1), columns.T) + bend
@@ -97,49 +96,7 @@ def polish(
     return problem.admit(last.x), last.r, last.settled, 2 + 4 * last.steps
 
 
-def _look(h: Composite, lengths: Array, reach: Array, x: Array, z: Array) -> tuple[Array, Array]:
-    """Return the prox of a gradient step of these `lengths`, and the entries that it leaves active.
-
-    If h takes only one length, each entry is read from a step of about its own. Any such mix has
-    the optimum as its fixed point.
-    """
-
-    def prox(length: Array, z: Array) -> tuple[Array, Array]:
-        return jax.jvp(lambda u: h.prox(u, length), (x + length * z,), (jnp.ones_like(x),))
-
-    def on_rung(length: Array) -> tuple[Array, Array]:
-        """The rounding of z on a long column must not be taken for a long step."""
-        return prox(length, balanced + jnp.minimum(lengths / length, 1) * (z - balanced))
-
-    z = jnp.where(x == 0, 1 - FLOOR * epsilon(x), 1) * z  # Rounding alone lets no entry in.
-    if h.function.separable:
-        ahead, slope = prox(lengths, z)
-    else:
-        logs, balanced = jnp.log(lengths), subgradient(h, x, z, reach)
-        ladder = jnp.linspace(jnp.min(logs), jnp.max(logs), RUNGS)
-        rung = jnp.sum(jax.vmap(jnp.less, (0, None))(ladder[1:], logs), 0, keepdims=True)
-        found = jax.vmap(on_rung)(jnp.exp(ladder))
-        ahead, slope = (jnp.take_along_axis(a, rung, 0)[0] for a in found)
-    return ahead, jnp.abs(slope.ravel()) > 0  # A norm of zeros may have a slope of NaN.
-
-
-class _Chosen:
-    """The entries that are `active`, in `size` places. If all of x fits, each keeps its own."""
-
-    def __init__(self, active: Array, size: int) -> None:
-        self.active, self.whole = active, size == len(active)
-        self.slots = jnp.cumsum(active, dtype=np.int32) - 1
-        self.places = places_of(active, self.slots, size)
-        self.used = active if self.whole else self.places < len(active)
-
-    def of(self, rows: Array) -> Array:
-        return rows if self.whole else take(rows, self.places)
-
-    def spread(self, values: Array) -> Array:
-        return values if self.whole else jnp.where(self.active, take(values, self.slots), 0)
-
-
-def _derivatives(h: Composite, now: State, reach: Array, chosen: _Chosen) -> tuple[Array, Array]:
+def _derivatives(h: Composite, now: State, reach: Array, chosen: Chosen) -> tuple[Array, Array]:
     """The gradient and the Hessian of h, in the entries that are chosen."""
     x = now.ahead
     slope, bend = jax.linearize(
@@ -153,7 +110,7 @@ def _derivatives(h: Composite, now: State, reach: Array, chosen: _Chosen) -> tup
 
 def _line_search(problem: Problem, x: Array, r: Array, dx: Array, dr: Array) -> Array:
     """The largest share of the move that costs least, to rounding. A whole one may pass a kink."""
-    h, F, shares = problem.regularizer, problem.fidelity, 0.5 ** jnp.arange(RUNGS, dtype=x.dtype)
+    h, F, shares = problem.regularizer, problem.fidelity, 0.5 ** jnp.arange(HALVINGS, dtype=x.dtype)
     costs = jax.vmap(lambda share: h.value(x + share * dx) + F.value(r + share * dr))(shares)
     return jnp.max(shares * (costs <= jnp.min(costs) * (1 + ROUNDINGS * epsilon(x))))
 

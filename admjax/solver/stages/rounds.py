@@ -14,7 +14,7 @@ from admjax._control import across_members, while_loop
 from admjax._numerics import ratio
 from admjax._pytree import replace
 from admjax.certificate.infeasibility import proves_infeasible
-from admjax.certificate.residuals import at_hand
+from admjax.certificate.residuals import at_hand, remainder
 from admjax.methods.active_set.base import ActiveSet, Aim
 from admjax.methods.active_set.exact import ExactSolve
 from admjax.methods.active_set.newton import Newton
@@ -94,12 +94,12 @@ def after_iteration(plan: Plan, task: Task, began: Run) -> Run:
     """
     assert plan.after is not None
     (copies, cost), problem, method = plan.after, began.iterated(task.problem), task.method
-    start = at_hand(problem, point := method.point(problem, began.state))
+    point = method.point(problem, began.state)
+    r, _, calls = remainder(problem, point.x)
     # The rounding of an outlier would swamp the steps, which need only its sign.
     level = jnp.maximum(began.outlying, OUTLYING * jnp.max(jnp.abs(point.Ax)))
-    near = trimmed(problem.fidelity, start.r, level)
-    b = problem.b if near is start.r else jnp.where(near == start.r, problem.b, point.Ax + near)
-    solver = Newton(replace(problem, b=b), start._replace(r=near), began.reach, copies)
+    start, near = at_hand(problem, point)._replace(r=r), trimmed(problem.fidelity, r, level)
+    solver = Newton(problem, start, near, began.reach, copies)
 
     def work(run: Run) -> Array:
         """That of this stage so far, in iterations."""
@@ -113,7 +113,7 @@ def after_iteration(plan: Plan, task: Task, began: Run) -> Run:
         over |= proves_infeasible(problem, run.ray, run.best.x, run.reach, task.tol)
         return run.update(stage=jnp.where(over, VERIFY, run.stage))
 
-    calls = began.calls + solver.calls + method.costs(problem, False).point
+    calls += began.calls + solver.calls + method.costs(problem, False).point
     run = began.update(stage=ITERATE, calls=calls, pause_at=next_pause(began.iterations))
     # A digit more costs only a step or two, and the solver's state does not outlive this stage.
     run = run.update(state=solver.first, goal=began.goal / 10, newton_at=NEVER)

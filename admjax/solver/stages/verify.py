@@ -77,7 +77,7 @@ def verify(plan: Plan, repairs: bool, task: Task, run: Run) -> Run:
     # A refused point comes back for a repair if rounding is much of its gap, if the estimate or a
     # polish saw nothing of the gap, or before giving up.
     # Beside a transform, it does if the repair was needed and left out.
-    unforeseen = (run.error < run.goal) & (gap > SURPRISE * tol)
+    unforeseen = gap > SURPRISE * jnp.maximum(run.error, tol)
     helps = (SURPRISE * certificate.rounding > gap) | unforeseen | held
     helps |= (judged.status == Status.STALLED) & (certificate.infeasibility <= tol)
     helps = jnp.logical_and(needed, not repairs) if problem.analyses else helps
