@@ -14,7 +14,7 @@ import numpy as np
 from jax import Array
 
 from admjax._control import is_plain, stage, when, while_loop
-from admjax._pytree import is_concrete, replace
+from admjax._pytree import is_concrete, replace, select
 from admjax.certificate import free
 from admjax.methods.accelerated.method import Accelerated
 from admjax.methods.base import Method
@@ -26,7 +26,7 @@ from admjax.solver import progress, schedule
 from admjax.solver.batch import Batch, Task
 from admjax.solver.plan import Plan
 from admjax.solver.run import ALONE, DIAGNOSE, DONE, ITERATE, NEWTON, REPAIR, RUNNING, VERIFY, Run
-from admjax.solver.stages import begin, iterate, rounds, verify
+from admjax.solver.stages import begin, iterate, polish, rounds, verify
 from admjax.solver.start import filled
 
 # The last few members of a batch get this many more blocks in their chunk. That usually saves
@@ -188,6 +188,12 @@ def _advance(plan: Plan, repairs: bool, batch: Batch, run: Run, grace: Any = 0) 
     def can_verify(task: Task, run: Run) -> Array:
         return (run.stage == VERIFY) | (run.stage == REPAIR) & repairs
 
+    def check(task: Task, run: Run) -> Run:
+        if not plan.support:
+            return verify.verify(plan, repairs, task, run)
+        run = polish.polish(plan.support, task, run)
+        return select(run.stage == ITERATE, run, verify.verify(plan, repairs, task, run))
+
     def work(share: Batch, run: Run) -> Run:
         if plan.chunk > plan.tail or not batch.shape:
             block = functools.partial(iterate.advance, plan.block, bool(batch.shape))
@@ -196,7 +202,6 @@ def _advance(plan: Plan, repairs: bool, batch: Batch, run: Run, grace: Any = 0) 
             )
         if batch.shape:
             run = run.update(stage=jnp.where(run.stage == ITERATE, ALONE, run.stage))
-        check = functools.partial(verify.verify, plan, repairs)
         return schedule.in_chunks(check, can_verify, share, run, plan.chunk)
 
     return schedule.by_device(work, batch, run, plan.shares)

@@ -14,6 +14,7 @@ import numpy as np
 
 from admjax._pytree import is_concrete
 from admjax.certificate.free import is_opaque
+from admjax.certificate.repair import is_possible
 from admjax.methods.accelerated.method import Accelerated
 from admjax.methods.active_set.newton import on_dual
 from admjax.operators.matrices import svd
@@ -278,10 +279,10 @@ def _exact_solve(problem: Problem, matrices: int, count: int) -> FirstStage | No
 
 def _support(problem: Problem, factorisation: str, members: int) -> int:
     """A polish suits a real table with a smooth fidelity."""
-    A, h, (m, n) = problem.A, problem.regularizer, problem.A.shape
+    A, (m, n) = problem.A, problem.A.shape
     table = A.trusted and (A.stored or (factorisation == "svd" and A.squared() is not None))
     smooth = problem.fidelity.smooth and not (problem.analyses or jnp.iscomplexobj(problem.b))
-    known = h.dual_radius() is not None or is_opaque(problem)
+    known = is_possible(problem)
     most = round((POLISH_WORK / max(members, 1)) ** (1 / 3))
     if not (table and smooth and known):
         return 0

@@ -42,7 +42,7 @@ class State(NamedTuple):
     steps: Array
 
 
-def polish(
+def solve(
     problem: Problem, start: Start, size: int, reach: Array, outlying: Array, wanted: Array
 ) -> tuple[Array, Array, Array, Array]:
     """Return x, its residual, whether they are optimal to rounding, and the uses of A.
@@ -69,7 +69,7 @@ def polish(
             hessian = matmul(columns * curvature.reshape(1, -1), columns.T) + bend
         else:
             hessian = stiffness * gram + bend
-        move = _solve(hessian, matmul(columns, y.ravel()) - slope, chosen.used)
+        move = _newton_move(hessian, matmul(columns, y.ravel()) - slope, chosen.used)
         dx, dr = chosen.spread(move).reshape(x.shape), -matmul(move, columns).reshape(r.shape)
         # An entry that crosses zero, or cuts the move short there, may belong at zero.
         if h.function.separable:
@@ -115,7 +115,7 @@ def _line_search(problem: Problem, x: Array, r: Array, dx: Array, dr: Array) -> 
     return jnp.max(shares * (costs <= jnp.min(costs) * (1 + ROUNDINGS * epsilon(x))))
 
 
-def _solve(hessian: Array, side: Array, used: Array) -> Array:
+def _newton_move(hessian: Array, side: Array, used: Array) -> Array:
     """A slight damping keeps the move short along the null space of dependent columns."""
     scale = jnp.where(used, ratio(1, jnp.sqrt(jnp.diagonal(hessian))), 0)
     damping = epsilon(side) ** 0.75 * jnp.eye(len(side), dtype=side.dtype)

@@ -74,8 +74,8 @@ def before_iteration(plan: Plan, has_free: bool, batch: Batch) -> Run:
         return (runs.state, carry[0]), runs
 
     def judge(task: Task, run: Run) -> Run:
-        # Only the iteration can tell that a solve has stalled. And these answers need no polish.
-        run = verify(plan._replace(support=0), has_free, task, run.update(pause_at=NEVER))
+        # Only the iteration can tell that a solve has stalled.
+        run = verify(plan, has_free, task, run.update(pause_at=NEVER))
         return replace(run, state=None, penalties=jnp.zeros(2, run.certified.dtype))
 
     runs = batch.map(begin)

@@ -8,14 +8,12 @@ from jax import Array
 
 from admjax._control import when
 from admjax._numerics import epsilon, nan_where
-from admjax._pytree import replace, select
-from admjax.certificate.free import moves_bounds
+from admjax._pytree import replace
 from admjax.certificate.gap import Certificate, Rounding, certify
 from admjax.certificate.infeasibility import proves_infeasible
 from admjax.certificate.repair import is_needed, is_possible, negligible_length, repair
 from admjax.certificate.residuals import Residuals, measure, shifted
-from admjax.methods.active_set.polish import polish
-from admjax.problem.fidelity import allows_all
+from admjax.certificate.storing import as_stored
 from admjax.problem.model import Start
 from admjax.solver import history
 from admjax.solver.batch import Task
@@ -29,7 +27,6 @@ from admjax.solver.run import (
     NEWTON,
     REPAIR,
     RUNNING,
-    VERIFY,
     Run,
 )
 from admjax.solver.solution import Status
@@ -48,22 +45,20 @@ def verify(plan: Plan, repairs: bool, task: Task, run: Run) -> Run:
     back as REPAIR, for all the active ones. Without `repairs`, y is not moved at all,
     and a point that is refused for want of that comes back too.
     """
-    run, held, early = _polished(plan, task, run) if plan.support else (run, False, False)
-    problem, tol, pair, samples = task.problem, task.tol, run.whole, task.problem.samples
+    problem, tol, samples = task.problem, task.tol, task.problem.samples
     # The certificate is for x less any offset, but an infeasibility is relative to all of b.
     shifted_problem = replace(run.iterated(problem), b=problem.b)
     at, noise, calls, needed = _measured(repairs, task, run)
-    # Between bounds, adding the offset may have rounded x past one.
-    x, stored = problem.storable(problem.admit(pair.x) if moves_bounds(problem) else pair.x), None
-    if run.offset is not None or x is not pair.x:
+    (x, storing), stored = as_stored(problem, run.best.x, run.offset), None
+    if x is not run.best.x:
         stored = shifted(problem, at, x if run.offset is None else x - run.offset)
     c, slip = problem.intercept(x)
-    rounded, calls = Rounding(noise, stored, slip), calls + (stored is not None)
+    rounded, calls = Rounding(noise, stored, slip), calls + storing + (stored is not None)
     certificate = certify(shifted_problem, at, run.reach, run.outlying, rounded)
     calls += c is not None
 
     duals = jax.tree.map(lambda dual: dual * (1 / certificate.scale), (at.y, at.v))
-    y, v = duals if task.rule == "gap" else (pair.y, pair.v)
+    y, v = duals if task.rule == "gap" else (run.best.y, run.best.v)
     gap = jnp.where(_unpriced(plan, tol, run, certificate), 1, certificate.gap)
     assert y is not None
     answer = Start(problem.signal(x), y if samples is None else samples.dual(y), intercept=c)
@@ -78,44 +73,17 @@ def verify(plan: Plan, repairs: bool, task: Task, run: Run) -> Run:
     # polish saw nothing of the gap, or before giving up.
     # Beside a transform, it does if the repair was needed and left out.
     unforeseen = gap > SURPRISE * jnp.maximum(run.error, tol)
-    helps = (SURPRISE * certificate.rounding > gap) | unforeseen | held
+    helps = (SURPRISE * certificate.rounding > gap) | unforeseen | (run.error == 0)
     helps |= (judged.status == Status.STALLED) & (certificate.infeasibility <= tol)
     helps = jnp.logical_and(needed, not repairs) if problem.analyses else helps
     retry = (judged.status != Status.CONVERGED) & (run.stage != REPAIR) & helps
     retry &= is_possible(problem)
-    kept = run.update(stage=jnp.where(invalid, DONE, jnp.where(early, ITERATE, REPAIR)))
+    kept = run.update(stage=jnp.where(invalid, DONE, REPAIR))
     scalars = {
-        n: jnp.where(retry | invalid | early, getattr(kept, n), getattr(judged, n))
+        n: jnp.where(retry | invalid, getattr(kept, n), getattr(judged, n))
         for n in FIGURES + COUNTS
     }
     return run.update(**scalars | {"calls": calls})
-
-
-def _polished(plan: Plan, task: Task, run: Run) -> tuple[Run, Any, Any]:
-    """Solve on the active set of the best point. If that holds, its answer is the best point.
-
-    Also tell whether it held, and whether it failed on a point that came only in the hope of it.
-    """
-    problem, goal = run.iterated(task.problem), jnp.minimum(run.goal, task.tol)
-    wanted = (run.stage == VERIFY) & (run.status == RUNNING) & (run.iterations < task.max_iter)
-    x, r, holds, calls = polish(problem, run.best, plan.support, run.reach, run.outlying, wanted)
-    early = wanted & ~holds & (goal <= run.error) & (run.error < run.goal)
-    # The certificate will tell the new error. Should it fail, the next try waits for a better one.
-    goal = jnp.where(holds & (run.error < goal), run.error / 2, goal)
-    error = jnp.where(holds, jnp.inf, run.error)
-    # While the gap says nothing, a lower cost is progress even if the active set is not yet right.
-    cost = problem.regularizer.value(x) + problem.fidelity.value(r)
-    better = holds | wanted & (run.error > iterate.INFORMATIVE) & (
-        cost < run.objective
-    ) & allows_all(problem.fidelity)
-    best, cost = select(
-        better, (Start(x, problem.fidelity.slope(r)), cost), (run.best, run.objective)
-    )
-    return (
-        run.update(best=best, objective=cost, error=error, goal=goal, calls=run.calls + calls),
-        holds,
-        early,
-    )
 
 
 def _measured(repairs: bool, task: Task, run: Run) -> tuple[Residuals, Residuals, Array, Any]:
@@ -163,12 +131,12 @@ def _judge(plan: Plan, task: Task, run: Run, certificate: Certificate) -> Run:
         offer = stalled & (newton_at == plan.after.patience) & (iterations >= plan.after.earliest)
         stalled, newton_at = stalled & ~offer, jnp.where(offer, iterations, newton_at)
 
-    unseen = jnp.isinf(run.error)
+    unseen = jnp.isinf(run.error) | (run.error == 0)
     status = jnp.where(stalled, int(Status.STALLED), RUNNING)
     status = jnp.where(iterations >= task.max_iter, int(Status.MAX_ITER), status)
     run = run.update(
         status=jnp.where(passes, int(Status.CONVERGED), status),
-        goal=jnp.where(run.error < run.goal, run.error / 2, run.goal),
+        goal=jnp.where(~unseen & (run.error < run.goal), run.error / 2, run.goal),
         error=jnp.where(unseen, error, run.error),
         objective=jnp.where(unseen, certificate.objective, run.objective),
         leeway=jnp.where(paused, LEEWAY_GROWTH * run.leeway, run.leeway),
