@@ -36,7 +36,7 @@ def gaps(
     if h.box is not None and h.curvature is None and h.dual_radius() is not None:
         # What pushes x against a bound adds nothing to the gap, and the rest is the norm's.
         h, at = replace(h, box=None), at._replace(z=at.z - h.pressure(at.x, at.z))
-    if estimate and columns is not None and problem.scaling.norm is not None:
+    if estimate and columns is not None:
         at = at._replace(z=_as_if_repaired(problem, h, at))
     dual_norm, radius = h.dual_norm(at.z), h.dual_radius()
     # A ridge has an exact conjugate. But that gap is the square of the error in x, and an estimate
@@ -79,9 +79,10 @@ def gaps(
 
 def _as_if_repaired(problem: Problem, h: Composite, at: Residuals) -> Array:
     """Discount z's excess on a long column, from which a slight move of y would remove it."""
-    if (radius := h.dual_radius()) is None or h.curvature is not None:
+    scaling, radius = problem.scaling, h.dual_radius()
+    if radius is None or h.curvature is not None or scaling.norm is None:
         return at.z
-    scaling, inside = problem.scaling, h.prox_dual(at.z, 1.0)
+    inside, radius = h.prox_dual(at.z, 1.0), jnp.asarray(radius)
     typical = REPAIRED * scaling.norm * norm(over(at.y, scaling.rows)) / at.y.size**0.5
     share = jnp.where(radius > 0, ratio(times(radius, scaling.columns), typical, 1.0), 1)
     return jnp.where(share < 1, inside + share * (at.z - inside), at.z)

@@ -14,11 +14,11 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from admjax._numerics import FLOOR, ROUNDINGS, epsilon, inner, norm, ratio, root
+from admjax._numerics import ROUNDINGS, epsilon, inner, norm, ratio, root
 from admjax.certificate import equilibrium, fenchel
 from admjax.certificate.free import radii
 from admjax.certificate.residuals import Residuals, norm_of_b
-from admjax.problem.fidelity import Fidelity, allows_all, trimmed
+from admjax.problem.fidelity import Fidelity, allows_all, may_trim, trimmed
 from admjax.problem.functions import project
 from admjax.problem.model import Problem
 from admjax.problem.regularizers.weights import charged
@@ -37,8 +37,9 @@ class Certificate(NamedTuple):
     """The quality of a point. `penalty` is the regularizer's part of `objective`.
 
     `trimmed` is the objective once the outliers have been drawn in, and `gap` holds for that too.
-    `rounding` is the part of `gap` that only more precision can remove. y / `scale` is feasible.
-    `sides` are the primal and the dual part of the gap of each term g(Wx).
+    Only more precision can remove two parts of `gap`: a sample of the `rounding` of the products,
+    and the cost of `storing` x. y / `scale` is feasible. `sides` are the primal and the dual part
+    of the gap of each term g(Wx).
     """
 
     objective: Array
@@ -49,6 +50,7 @@ class Certificate(NamedTuple):
     rounding: Array
     scale: Array
     sides: Array | None = None
+    storing: Array | float = 0.0
 
     @property
     def error(self) -> Array:
@@ -84,47 +86,52 @@ def certify(
     `reach` is a typical size of x, for an x near zero. Residuals beyond `outlying` may be nearly
     all of the cost, though x has no say in them. So the gap is taken with those drawn in.
     """
-    F, whole = problem.fidelity, at.r
-    noise, stored, slip = rounded or (None, None, None)
-    given = at if stored is None else stored
-    at = at._replace(r=trimmed(F, whole, outlying))
-    r = at.r if stored is None else trimmed(F, stored.r, outlying)
-    if noise is not None and at.r is not whole:  # An outlier's rounding is cut off with it.
-        noise = noise._replace(r=jnp.where(at.r == whole, noise.r, 0))
-    size, excess = norm(at.r), _excess(F, at.r)
+    F, (noise, stored, slip) = problem.fidelity, rounded or (None, None, None)
+    if not may_trim(F) or not problem.regularizer.has_value:
+        return _certify(problem, at, reach, noise, stored, slip)
+    near = at._replace(r=trimmed(F, at.r, outlying))
+    if noise is not None:  # An outlier's rounding is cut off with it.
+        noise = noise._replace(r=jnp.where(near.r == at.r, noise.r, 0))
+    drawn_in = None if stored is None else stored._replace(r=trimmed(F, stored.r, outlying))
+    found = _certify(problem, near, reach, noise, drawn_in, slip)
+
+    total = found.penalty + F.value((at if stored is None else stored).r)
+    beyond = total - found.trimmed - inner(at.y, at.r - near.r) / found.scale
+    gap = jnp.maximum(found.gap, ratio(found.gap * found.trimmed + beyond, total))
+    return found._replace(objective=total, gap=jnp.minimum(gap, 1))
+
+
+def _certify(
+    problem: Problem,
+    at: Residuals,
+    reach: Array,
+    noise: Residuals | None,
+    stored: Residuals | None,
+    slip: Array | None,
+) -> Certificate:
+    """The certificate for residuals as they are."""
+    F, given = problem.fidelity, at if stored is None else stored
+    r, size, excess = given.r, norm(at.r), _excess(F, at.r)
     worst = _excess(F, r)
     if slip is not None and problem.samples is not None:
         slip = problem.samples.weighted(slip)
         worst = jnp.maximum(_excess(F, r + slip), _excess(F, r - slip))
     infeasibility = ratio(worst, norm_of_b(problem), worst)
     if not problem.regularizer.has_value:  # The residual stands in for the objective and the gap.
-        error = equilibrium.residual(problem, at.x, whole, at.y, at.z, reach)
+        error = equilibrium.residual(problem, at.x, at.r, at.y, at.z, reach)
         return Certificate(error, error, error, error, infeasibility, 0 * size, 1 + 0 * size)
 
-    values, of_given = _penalties(problem, at), _penalties(problem, given)
-    penalty, misfit = sum(of_given[1:], of_given[0]), F.value(r)
+    on_Wx, values = _penalties(problem, at)[-1], _penalties(problem, given)
+    penalty, misfit = sum(values[1:], values[0]), F.value(r)
     objective = penalty + misfit
     vanished, rounding = (misfit == 0) & (worst == 0), ROUNDINGS * epsilon(size) * objective
     storing = 0 if stored is None else objective - objective_at(problem, at)
 
     if noise is None:
-        above, scale, sides = fenchel.gaps(problem, at, values[-1], objective, reach, True)
+        above, scale, sides = fenchel.gaps(problem, at, on_Wx, objective, reach, True)
     else:
-
-        def shifted(sign: Array) -> tuple[Array, Array]:
-            moved = jax.tree.map(lambda a, error: a + sign * error, at, noise)
-            moved = moved._replace(x=at.x, Wx=at.Wx)
-            return fenchel.gaps(problem, moved, values[-1], objective, reach, False)[:2]
-
-        gaps, scales = jax.lax.map(shifted, jnp.array([0, 1, -1], size.dtype))
-        above, scale, sides = gaps[0], scales[0], None
-        rounding += jnp.max(gaps) - above
-        if problem.basis is not None or problem.analyses:
-            rounding += sum(_penalties(problem, noise))
-        # A constraint's gap moves with ⟨y, rounding of r⟩, which in a sample may cancel by chance,
-        # and with the rounding of ‖r‖.
-        spread = SPREAD * norm(at.y * noise.r) + epsilon(size) * conjugate_at(F, at.r, at.y)
-        rounding += jnp.where(allows_all(F), 0, spread / scale)
+        above, scale, widening = _sampled(problem, at, noise, on_Wx, objective, reach)
+        sides, rounding = None, rounding + widening
         if slip is not None:
             rounding += jnp.abs(jnp.maximum(F.value(r + slip), F.value(r - slip)) - misfit)
         vanished |= norm(r) <= norm(noise.r) + epsilon(size) * norm(problem.b - r)
@@ -138,20 +145,33 @@ def certify(
         infeasibility = jnp.maximum(infeasibility, ratio(off, longest))
         above += PRICE_MARGIN * norm(v) * off
     # No objective is negative. So the gap is at most 1, and an objective of zero is optimal.
-    gap = jnp.minimum(
-        ratio(jnp.maximum(above + storing, below - storing) + rounding, objective, 1.0), 1
-    )
+    gap = ratio(jnp.maximum(above + storing, below - storing) + rounding, objective, 1.0)
     if problem.regularizer.is_indicator and not problem.analyses:
         vanished |= misfit == 0
-    gap = jnp.where(vanished & (penalty == 0), 0, gap)
-    total = objective
-    if at.r is not whole:
-        total = penalty + F.value(given.r)
-        beyond = total - objective - inner(at.y, whole - at.r) / scale
-        gap = jnp.minimum(jnp.maximum(gap, ratio(gap * objective + beyond, total)), 1)
-    # A run stalls within `FLOOR` times its rounding, but what storing costs is known exactly.
-    rounding = ratio(rounding + jnp.abs(storing) / FLOOR, objective)
-    return Certificate(total, objective, penalty, gap, infeasibility, rounding, scale, sides)
+    gap = jnp.where(vanished & (penalty == 0), 0, jnp.minimum(gap, 1))
+    rounding, storing = ratio(rounding, objective), ratio(jnp.abs(storing), objective)
+    figures = objective, objective, penalty, gap, infeasibility, rounding
+    return Certificate(*figures, scale, sides, storing)
+
+
+def _sampled(
+    problem: Problem, at: Residuals, noise: Residuals, on_Wx: Array, objective: Array, reach: Array
+) -> tuple[Array, Array, Array]:
+    """Return the sum of the gaps, its divisor of y, and what this sample of rounding may add."""
+
+    def shifted(sign: Array) -> tuple[Array, Array]:
+        moved = jax.tree.map(lambda a, error: a + sign * error, at, noise)
+        moved = moved._replace(x=at.x, Wx=at.Wx)
+        return fenchel.gaps(problem, moved, on_Wx, objective, reach, False)[:2]
+
+    F, (gaps, scales) = problem.fidelity, jax.lax.map(shifted, jnp.array([0, 1, -1], reach.dtype))
+    widening = jnp.max(gaps) - gaps[0]
+    if problem.basis is not None or problem.analyses:
+        widening += sum(_penalties(problem, noise))
+    # A constraint's gap moves with ⟨y, rounding of r⟩, which in a sample may cancel by chance,
+    # and with the rounding of ‖r‖.
+    spread = SPREAD * norm(at.y * noise.r) + epsilon(reach) * conjugate_at(F, at.r, at.y)
+    return gaps[0], scales[0], widening + jnp.where(allows_all(F), 0, spread / scales[0])
 
 
 def objective_at(problem: Problem, at: Residuals) -> Array:

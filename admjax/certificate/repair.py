@@ -183,6 +183,7 @@ def _passes(problem: Problem, at: Residuals, lengths: Array) -> tuple[Operator, 
     of_y, bounds = ratio(rows, gain), radii(problem)
     of_v = where_held(bounds, 1, ratio(charged(bounds), jnp.max(charged(bounds))))
     if is_opaque(problem):  # y and v move in proportion, so y takes the long columns.
+        assert at.v is not None
         share = ratio(norm(at.y / rows), norm(at.v), NULL_SHARE / gain)
         energies = (share * lengths) ** 2 + sum(a**2 for a in scaling.transform_norms)
         return T, [Pass(share * rows, of_v, ratio(1, energies))]

@@ -14,7 +14,8 @@ FINER = 0.1
 
 def as_stored(problem: Problem, x: Array, offset: Array | None) -> tuple[Array, Array | int]:
     """Return x + `offset` in floating point, as well as it can be held, and the uses of A."""
-    F, whole, calls = problem.fidelity, x if offset is None else x + offset, 0
+    F, whole = problem.fidelity, x if offset is None else x + offset
+    calls: Array | int = 0
     if offset is not None and not (F.isotropic or F.smooth or problem.analyses):
         whole, calls = _compensated(problem, whole, x - (whole - offset))
     # Between bounds, adding the offset may have rounded x past one.
@@ -22,7 +23,7 @@ def as_stored(problem: Problem, x: Array, offset: Array | None) -> tuple[Array, 
 
 
 def _compensated(problem: Problem, x: Array, lost: Array) -> tuple[Array, Array]:
-    """Fit what rounding has `lost` with the small nonzeros. At a corner, F charges for all of it."""
+    """Fit what rounding has `lost` with the small nonzeros. At a corner, F charges it in full."""
     A, (lengths, calls) = problem.A, column_lengths(problem)
     parts = lengths * magnitude(x)
     scale = ratio((parts > 0) & (parts < FINER * jnp.max(parts * (lost != 0))), lengths)

@@ -99,12 +99,17 @@ def outlier_level(F: Fidelity, b: Array) -> Array:
     return jnp.zeros((), sizes.dtype) if F.isotropic else OUTLYING * median(sizes, sizes > 0)
 
 
+def may_trim(F: Fidelity) -> bool:
+    """Tell whether F could have outliers, whose size makes no difference to its slope."""
+    return not (F.isotropic or F.constrains)
+
+
 def trimmed(F: Fidelity, r: Array, level: Array | None = None) -> Array:
     """Shorten the outliers in r to `level`, wherever that leaves the slope of F as it is.
 
     How far out they lie then makes no difference to the answer, though it may be all of the cost.
     """
-    if F.isotropic or F.constrains:
+    if not may_trim(F):
         return r
     short = clip(r, outlier_level(F, r) if level is None else level)
     slope = F.slope(r)

@@ -4,10 +4,12 @@ from typing import Any
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array
 
 from admjax._numerics import epsilon, magnitude, nan_where, ratio
 from admjax._precision import promoting
+from admjax._pytree import is_concrete
 from admjax.problem.fidelities.squares import Squares
 from admjax.selection.task import Task, read
 from admjax.solver.solution import Solution
@@ -28,12 +30,15 @@ def refit(A: Any, b: Any, sol: Solution, **keywords: Any) -> Solution:
     >>> print(sol.x.round(2), admjax.refit(A, b, sol).x.round(2))
     [4. 0.] [5. 0.]
     """
+    unsaid = "intercept" not in keywords
     task = read(A, b, Squares(1.0), keywords)
     if not isinstance(sol, Solution):
         raise TypeError(
             f"`sol` must be a Solution, not a {type(sol).__name__}. Of a cross-validation, pass "
             "its `solution`."
         )
+    if unsaid and is_concrete(sol.intercept) and np.any(np.abs(sol.intercept) > 0):
+        raise ValueError("`sol` has an intercept. Pass `intercept=True`, or False to leave it out.")
     shape = jnp.shape(sol.x)[jnp.ndim(sol.status) :]
     try:
         fits = shape == task.A.in_shape

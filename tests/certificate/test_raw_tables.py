@@ -13,6 +13,8 @@ from benchmarks.sweep.trial import Kind
 
 slow = pytest.mark.slow
 M, N = TALL
+# In the last two, the iteration's y is far from feasible on a long column of a robust fit.
+SEEDS = *range(10), 107, 125
 
 
 def tidy(seed=0):
@@ -33,9 +35,26 @@ def tidy(seed=0):
     ],
 )
 def test_dependent_long_and_far_off_columns(family, model, penalty, extra):
-    results = [check.check(Kind(family, model, 32, (TALL, penalty, extra)), s) for s in range(15)]
+    results = [check.check(Kind(family, model, 32, (TALL, penalty, extra)), s) for s in SEEDS]
     assert not [r for r in results if r.false or np.isnan(r.error)]
     assert not [r for r in results if not r.cut and (r.inaccurate or r.status != Status.CONVERGED)]
+
+
+@slow
+@pytest.mark.parametrize(
+    ("kind", "seeds"),
+    [
+        (Kind("table", "bpdn", 32, ((40, 100), True)), [801]),
+        (Kind("table", "l1l1", 32, ((40, 100), True)), [751, 766, 791]),
+        (Kind("sums", "lasso", 32, (TALL, "fused", "")), [100, 101, 103, 105, 106]),
+        (Kind("sums", "lasso", 32, (TALL, "l1 and own groups", "")), [100, 110, 111, 119]),
+    ],
+    ids=["a ball as small as rounding", "a free entry that is rounded", "TV", "two proxes"],
+)
+def test_tables_at_the_edge_of_32_bits(kind, seeds):
+    for result in (check.check(kind, seed) for seed in seeds):
+        assert result.error <= result.gap + check.REFERENCE_ERROR
+        assert result.cut or result.status == Status.CONVERGED, result
 
 
 def test_small_coefficients_survive_and_zeros_are_exact():

@@ -150,6 +150,8 @@ def test_a_refit_is_least_squares_on_the_support_in_any_units(of_A, of_b):
     X, y = raw_table("diabetes", np.float32)
     X, y = X * np.float32(of_A), y * np.float32(of_b)
     sparse = admjax.lasso(X, y, 5e3 * of_A * of_b, intercept=True)
+    with pytest.raises(ValueError, match="has an intercept"):
+        admjax.refit(X, y, sparse)
     found, support = admjax.refit(X, y, sparse, intercept=True), np.asarray(sparse.x) != 0
     assert found.converged
     assert found.iterations < 150

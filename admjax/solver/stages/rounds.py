@@ -95,7 +95,7 @@ def after_iteration(plan: Plan, task: Task, began: Run) -> Run:
     assert plan.after is not None
     (copies, cost), problem, method = plan.after, began.iterated(task.problem), task.method
     point = method.point(problem, began.state)
-    r, _, calls = remainder(problem, point.x)
+    r, _, subtracting = remainder(problem, point.x)
     # The rounding of an outlier would swamp the steps, which need only its sign.
     level = jnp.maximum(began.outlying, OUTLYING * jnp.max(jnp.abs(point.Ax)))
     start, near = at_hand(problem, point)._replace(r=r), trimmed(problem.fidelity, r, level)
@@ -113,7 +113,7 @@ def after_iteration(plan: Plan, task: Task, began: Run) -> Run:
         over |= proves_infeasible(problem, run.ray, run.best.x, run.reach, task.tol)
         return run.update(stage=jnp.where(over, VERIFY, run.stage))
 
-    calls += began.calls + solver.calls + method.costs(problem, False).point
+    calls = began.calls + subtracting + solver.calls + method.costs(problem, False).point
     run = began.update(stage=ITERATE, calls=calls, pause_at=next_pause(began.iterations))
     # A digit more costs only a step or two, and the solver's state does not outlive this stage.
     run = run.update(state=solver.first, goal=began.goal / 10, newton_at=NEVER)

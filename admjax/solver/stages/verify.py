@@ -7,7 +7,7 @@ import jax.numpy as jnp
 from jax import Array
 
 from admjax._control import when
-from admjax._numerics import epsilon, nan_where
+from admjax._numerics import FLOOR, epsilon, nan_where
 from admjax._pytree import replace
 from admjax.certificate.gap import Certificate, Rounding, certify
 from admjax.certificate.infeasibility import proves_infeasible
@@ -124,7 +124,9 @@ def _judge(plan: Plan, task: Task, run: Run, certificate: Certificate) -> Run:
         passes = jnp.where(iterations == 0, passes, jnp.isinf(run.goal))
 
     paused = iterations >= run.pause_at
-    stalled = paused & (error <= run.leeway * jnp.maximum(certificate.rounding, epsilon(error)))
+    # The leeway begins at `FLOOR` samples of rounding, but what storing costs is known exactly.
+    floor = jnp.maximum(certificate.rounding + certificate.storing / FLOOR, epsilon(error))
+    stalled = paused & (error <= run.leeway * floor)
     newton_at = run.newton_at
     if plan.after is not None:
         # Before giving up, let Newton's method try, if it has not and the budget allows.
