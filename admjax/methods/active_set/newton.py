@@ -41,7 +41,8 @@ from admjax.certificate.residuals import Residuals, at_hand
 from admjax.methods.active_set.base import ROUGH, ActiveSet, Aim
 from admjax.methods.active_set.entries import prox_step
 from admjax.operators import Identity, Operator
-from admjax.problem.functions import Rescaled
+from admjax.problem.fidelity import may_trim
+from admjax.problem.functions import Convex, Rescaled
 from admjax.problem.model import Point, Problem
 from admjax.problem.scaling import copy_calls, over, times
 
@@ -92,17 +93,17 @@ def on_dual(problem: Problem) -> bool:
 class Newton(ActiveSet):
     """Its `first` state, from `start`, takes so many `calls` of A. `reach` is a size of x.
 
-    It fits `near`, which is the residual at the start with any outliers drawn in.
+    `near` is the residual at the start with any outliers drawn in. Theirs is measured from there.
     """
 
     def __init__(
         self, problem: Problem, start: Residuals, near: Array, reach: Array, copies: bool
     ) -> None:
-        problem = replace(problem, b=near)
+        problem = replace(problem, b=start.r)
         scaling, h = problem.scaling, problem.direct()
         assert scaling.norm is not None
         x, y = over(start.x, scaling.columns), over(start.y, scaling.rows)
-        z, b = times(start.z, scaling.columns), times(problem.b, scaling.rows)
+        z, b = times(start.z, scaling.columns), times(near, scaling.rows)
         A, W = scaling.scale(problem.A), problem.transform
         size, pull = jnp.maximum(norm(x), reach), norm(z)
         if W is not None and start.v is not None:
@@ -120,8 +121,12 @@ class Newton(ActiveSet):
                 if scaling.rows is None
                 else Rescaled(problem.fidelity, 1 / scaling.rows)
             )
-            parts = [(A.H, h.prox, beta), (Identity(A.out_shape), F.prox, slack)]
-            t, c, centres = to_real(y), to_real(b), [x, F.prox(b + slack * y, slack)]
+            beyond = times(start.r - near, scaling.rows)
+            prox = (
+                functools.partial(_prox_from, F, beyond) if may_trim(problem.fidelity) else F.prox
+            )
+            parts = [(A.H, h.prox, beta), (Identity(A.out_shape), prox, slack)]
+            t, c, centres = to_real(y), to_real(b), [x, prox(b + slack * y, slack)]
         else:
             terms, centres = problem.terms(), problem.duals(start.y, start.v)
             parts = [(A, terms[0][1].prox_dual, 1 / slack)]
@@ -197,7 +202,7 @@ class Newton(ActiveSet):
 
     def _at(self, t: Array, kappa: Array, multipliers: list[Array]) -> Residuals:
         """It takes two uses of A."""
-        problem, x, b = self.problem, self.start.x, self.start.r
+        problem, x, b = self.problem, self.start.x, self.problem.b
         if on_dual(problem):
             x, duals = from_real(multipliers[0], x), [-from_real(t, b)]
         else:  # One more prox puts x inside the regularizer's domain, and gives it exact zeros.
@@ -212,7 +217,13 @@ class Newton(ActiveSet):
             duals = [from_real(*pair) for pair in zip(multipliers, shapes, strict=False)]
         x, y = times(x, problem.scaling.columns), -times(duals[0], problem.scaling.rows)
         moved, v = problem.A.apply(x - self.start.x), problem.join(duals[1:])
-        return at_hand(replace(problem, b=b), Point(x, moved, y, problem.A.adjoint(y), v))
+        return at_hand(problem, Point(x, moved, y, problem.A.adjoint(y), v))
+
+
+def _prox_from(F: Convex, origin: Array, u: Array, step: Array) -> Array:
+    """The prox of F(origin + u). By Moreau's identity, a far origin does not round the result."""
+    far = u - step * F.prox_dual((origin + u) / step, 1 / step)
+    return jnp.where(origin == 0, F.prox(origin + u, step), far)
 
 
 def _block(K: Operator, prox: Any, sigma: Array, b: Array) -> Block:

@@ -96,7 +96,7 @@ def after_iteration(plan: Plan, task: Task, began: Run) -> Run:
     (copies, cost), problem, method = plan.after, began.iterated(task.problem), task.method
     point = method.point(problem, began.state)
     r, _, subtracting = remainder(problem, point.x)
-    # The rounding of an outlier would swamp the steps, which need only its sign.
+    # The rounding of an outlier would swamp the steps.
     level = jnp.maximum(began.outlying, OUTLYING * jnp.max(jnp.abs(point.Ax)))
     start, near = at_hand(problem, point)._replace(r=r), trimmed(problem.fidelity, r, level)
     solver = Newton(problem, start, near, began.reach, copies)
