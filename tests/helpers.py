@@ -76,7 +76,8 @@ def assert_optimal(case, solution, tol=1e-6):
 
 def assert_slopes(value_and_grad, arguments, step=1e-6):
     """Compare the gradient in each argument with a central difference along a random direction."""
-    rng = np.random.default_rng(2)
+    # A Python float would be compiled for once as it is, and again once it has been moved.
+    rng, arguments = np.random.default_rng(2), {k: np.asarray(a) for k, a in arguments.items()}
     _, gradients = value_and_grad(arguments)
     for name, value in arguments.items():
         direction = noise(rng, np.shape(value), np.iscomplexobj(value)) * np.abs(value).mean()

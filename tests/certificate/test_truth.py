@@ -191,6 +191,7 @@ def test_units_that_cannot_be_squared_are_named(of_A, of_b, name):
 
 
 @pytest.mark.parametrize("name", ["diabetes", "breast_cancer", "digits"])
+@pytest.mark.slow
 def test_coefficients_of_a_raw_table(name):
     raw = {"scaled": False} if name == "diabetes" else {}
     X, b = getattr(datasets, f"load_{name}")(return_X_y=True, **raw)

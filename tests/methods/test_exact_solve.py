@@ -103,7 +103,7 @@ def test_vmap_takes_it_too_and_has_a_gradient():
         return jnp.sum(jnp.sin(solution.x[1:])), solution
 
     both = jax.jit(jax.value_and_grad(loss, has_aux=True))
-    given = {"b": jnp.asarray(B), "mu": 0.2}
+    given = {"b": B, "mu": np.asarray(0.2)}
     solution = both(given)[0][1]
     assert solution.status.tolist() == [Status.INVALID_INPUT] + [0] * (COUNT - 1)
     assert solution.iterations.max() <= 3

@@ -156,8 +156,9 @@ def test_inner_steps_change_neither_the_answer_nor_its_gradient():
 
     both, x = jax.jit(jax.value_and_grad(loss, has_aux=True)), cp.Variable(40)
     optimum = minimise(variation(x), b - matrix @ x, "lasso", 0.05, [])
-    np.testing.assert_allclose(both({"b": b, "mu": 0.05})[0][1], optimum, rtol=1e-7)
-    assert_slopes(lambda p: ((found := both(p))[0][0], found[1]), {"b": b, "mu": 0.05}, step=1e-5)
+    given = {"b": b, "mu": np.asarray(0.05)}
+    np.testing.assert_allclose(both(given)[0][1], optimum, rtol=1e-7)
+    assert_slopes(lambda p: ((found := both(p))[0][0], found[1]), given, step=1e-5)
 
 
 @pytest.mark.slow

@@ -49,6 +49,7 @@ def solve(mu, b, **options):
     return admjax.solve(A, b, *model, intercept=True, sample_weight=WEIGHTS, **options)
 
 
+@pytest.mark.slow
 def test_a_batch_with_weights_and_an_intercept_agrees_with_clarabel():
     solution = solve(2.0, LABELS)
     assert solution.converged.all()

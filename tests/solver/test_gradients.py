@@ -31,7 +31,7 @@ def loss_of(solution):
         pytest.param("basis_pursuit", False, marks=pytest.mark.slow),
         pytest.param("bpdn", False, marks=pytest.mark.slow),
         ("lasso", True),
-        ("l1l1", False),
+        pytest.param("l1l1", False, marks=pytest.mark.slow),
     ],
 )
 def test_gradients_match_finite_differences(model, is_complex):
@@ -194,6 +194,7 @@ def test_a_tight_solve_of_a_picture_has_a_gradient():
         np.testing.assert_allclose(np.sum(of_b * b) + 0.3 * of_mu, value, rtol=1e-5)
 
 
+@pytest.mark.slow
 def test_the_fit_moves_rightly_with_equal_columns_and_with_a_tiny_mu():
     rng = np.random.default_rng(0)
     A, db = np.float32(noise(rng, (60, 8))), np.float32(noise(rng, 60))

@@ -31,6 +31,7 @@ def test_unrolling_tends_to_the_implicit_gradient(method, checkpoint):
 
 
 @pytest.mark.parametrize("factorize", [True, False])
+@pytest.mark.slow
 def test_unrolling_far_past_an_answer_of_zero_has_no_slope(factorize):
     case, method = make("lasso"), admjax.Accelerated(factorize=factorize)
     A, fidelity = np.float32(case.A), admjax.Squares(np.float32(1e3))
