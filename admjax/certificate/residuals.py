@@ -16,6 +16,8 @@ from admjax.problem.scaling import is_small
 
 # Two products that round differently are compared, and this many times their difference allowed.
 MARGIN = 1.25
+# A blur by the FFT is wrong on a constant by up to this many roundings.
+HELD = 2
 
 
 class Residuals(NamedTuple):
@@ -90,7 +92,7 @@ def _subtract(
 
     images, errors = _with_rounding(problem, products, leading, x - leading, x)
     if parts[0].squared() is None:  # The rounding of what a transform holds is the same each time.
-        errors.append(MARGIN * epsilon(b) * images[0])
+        errors.append(HELD * epsilon(b) * images[0])
     left = functools.reduce(jnp.subtract, images, b)
     # The result is rounded too, and an exact fit of it would show that.
     own = epsilon(b) * left * noise(b.shape, b.real.dtype) * jnp.any(x != 0)

@@ -133,6 +133,10 @@ def test_stopping_early_keeps_the_progress():
         assert trial.cost(np.float64(solution.x).ravel()) < 0.2 * trial.cost(np.zeros(144))
 
 
+def test_the_gap_covers_what_a_blur_rounds_off_a_pedestal():
+    assert not check.check(Kind("picture", "lasso", 32, ((12, 12), "blur", False)), 1041).false
+
+
 @pytest.mark.parametrize("regularizer", [admjax.L1(), admjax.GroupL2(axis=0)])
 def test_a_gap_keeps_terms_that_are_below_the_rounding_of_the_objective(regularizer):
     x, z = np.full((1, 30, 30), 2e-8, np.float32), np.zeros((1, 30, 30), np.float32)
