@@ -8,7 +8,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from admjax._numerics import epsilon, leading_digits, noise, norm, ratio
+from admjax._numerics import epsilon, inner, leading_digits, noise, norm, ratio
 from admjax.certificate.free import column_lengths, ignores_constants, radii
 from admjax.operators import Operator
 from admjax.problem.model import Point, Problem, Start
@@ -92,7 +92,9 @@ def _subtract(
 
     images, errors = _with_rounding(problem, products, leading, x - leading, x)
     if parts[0].squared() is None:  # The rounding of what a transform holds is the same each time.
-        errors.append(HELD * epsilon(b) * images[0])
+        against = inner(sum(errors[1:], errors[0]), images[0]) < 0  # The sample must not cancel it.
+        held = HELD * epsilon(b) * images[0]
+        errors.append(jnp.where(against, -held, held))
     left = functools.reduce(jnp.subtract, images, b)
     # The result is rounded too, and an exact fit of it would show that.
     own = epsilon(b) * left * noise(b.shape, b.real.dtype) * jnp.any(x != 0)
