@@ -14,7 +14,7 @@ from benchmarks.sweep.trial import Kind
 slow = pytest.mark.slow
 M, N = TALL
 # In the last two, the iteration's y is far from feasible on a long column of a robust fit.
-SEEDS = *range(5), 107, 125
+SEEDS = *range(15), 107, 125
 
 
 def tidy(seed=0):
