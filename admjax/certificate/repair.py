@@ -33,6 +33,7 @@ from admjax.certificate.residuals import Residuals
 from admjax.operators import Identity, Operator
 from admjax.operators.norm import estimate_norm
 from admjax.operators.stack import shared_basis
+from admjax.problem.fidelity import at_bound, may_trim
 from admjax.problem.model import Problem
 from admjax.problem.regularizers.weights import charged, where_held
 from admjax.problem.scaling import times
@@ -177,6 +178,10 @@ def _passes(problem: Problem, at: Residuals, lengths: Array) -> tuple[Operator, 
     """The basis of the preconditioners, and the solves to take in turn."""
     scaling, W, b, T = problem.scaling, problem.transform, problem.b, Identity(at.z.shape)
     rows = times(jnp.ones((), b.real.dtype), scaling.rows)
+    if may_trim(F := problem.fidelity) and (W is None or is_opaque(problem)):
+        # Dividing y charges for the worst entry, so those at their bound move in proportion to it.
+        sizes = magnitude(at.y)
+        rows = jnp.where(at_bound(F, at.r, at.y), ratio(sizes, jnp.max(sizes / rows)), rows)
     if W is None:
         return T, [Pass(rows, None, ratio(1, lengths) ** 2)]
     gain = estimate_norm(problem.A, b.dtype)[0] if scaling.norm is None else scaling.norm

@@ -110,13 +110,6 @@ def _with_rounding(problem: Problem, products: Callable[..., Any], *given: Any) 
     return once, jax.tree.map(lambda a, b: margin / 3 * (b - 3 * a), once, thrice)
 
 
-def shifted(problem: Problem, at: Residuals, x: Array) -> Residuals:
-    """The residuals at an x that differs from `at.x` only by rounding. It uses A once."""
-    W = problem.transform
-    Wx = None if W is None else W.apply(x)
-    return at._replace(x=x, r=at.r - problem.A.apply(x - at.x), Wx=Wx)
-
-
 def norm_of_b(problem: Problem) -> Array:
     """‖b‖ before any centring, to which an infeasibility is relative."""
     if (samples := problem.samples) is None or samples.level is None:

@@ -104,6 +104,13 @@ def may_trim(F: Fidelity) -> bool:
     return not (F.isotropic or F.constrains)
 
 
+def at_bound(F: Fidelity, r: Array, y: Array) -> Array:
+    """Mark the entries of y that r holds at their bound, where F is linear, as on an outlier."""
+    step = ratio(norm(y), norm(r := trimmed(F, r)), 1.0)
+    slope = jax.jvp(lambda u: F.prox_dual(u, step), (y + step * r,), (y,))[1]
+    return magnitude(slope) < epsilon(y) ** 0.5 * magnitude(y)
+
+
 def trimmed(F: Fidelity, r: Array, level: Array | None = None) -> Array:
     """Shorten the outliers in r to `level`, wherever that leaves the slope of F as it is.
 

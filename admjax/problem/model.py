@@ -93,12 +93,11 @@ class Problem:
             return x
         return self.admit(samples.nudged(x, self.signal(x), self.A))
 
-    def intercept(self, x: Array) -> tuple[Array | None, Array | None]:
-        """Any intercept that goes with a method's x, and a bound on its error."""
+    def intercept(self, x: Array) -> Array | None:
+        """Any intercept that goes with a method's x."""
         if self.samples is None or not self.samples.has_intercept:
-            return None, None
-        c, rounding, error = self.samples.intercept(x, self.signal(x))
-        return c, jnp.abs(rounding) + error
+            return None
+        return self.samples.intercept(x, self.signal(x))[0]
 
     def zero(self, shape: tuple[int, ...] | None = None) -> Array:
         """x = 0, or zeros of another shape."""

@@ -48,6 +48,9 @@ from admjax.problem.scaling import copy_calls, over, times
 
 # The penalties grow by this after a subproblem that was solved.
 GROWTH = 6.0
+# They do so while the multipliers move by this many roundings. One entry of z that is 1e-4 outside
+# its bound moves them by less than a hundred.
+SIGNAL = 20
 
 Map = Callable[[Array], Array]
 
@@ -301,7 +304,7 @@ def _move_on(blocks: list[Block], state: State, multipliers: list[Array], slope:
     )
     solved = slope <= ROUGH * move / kappa**0.5 + ROUNDINGS * noise
     # Once rounding is what moves the multipliers, smaller penalties are the more accurate.
-    growth = jnp.where(solved & (move > NOISE * noise), GROWTH, 1 / GROWTH**0.5)
+    growth = jnp.where(solved & (move > SIGNAL * noise), GROWTH, 1 / GROWTH**0.5)
     kappa = jnp.clip(kappa * growth, 1, eps**-0.6)
     fresh = replace(state, centres=multipliers, moved=jnp.zeros_like(state.moved), kappa=kappa)
     return select(solved, fresh, state)

@@ -68,7 +68,7 @@ def fixed_point(problem: Problem, run: Run, tol: Array) -> Fields:
     if samples is None:
         return fields
     fields["y"] = samples.dual(answer.y)
-    return fields | ({"intercept": problem.intercept(answer.x)[0]} if samples.has_intercept else {})
+    return fields | ({"intercept": problem.intercept(answer.x)} if samples.has_intercept else {})
 
 
 def _state(problem: Problem, run: Run, effort: Effort) -> Any:

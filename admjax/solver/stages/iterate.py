@@ -28,7 +28,8 @@ FOCUS = 4
 # then aims lower by this power of the rounding.
 FREE_FOCUS = 1 / 3
 # With a transform it aims lower by at most this factor. Wx has no exact zeros, so for a flat answer
-# the gap never falls below the regularizer's value.
+# the gap never falls below the regularizer's value. Without one, the factor stops at half the
+# digits, or the rounding of an answer with a tiny penalty would rank it below a far worse point.
 MOST_FOCUS = 10
 # With a larger error than this, a point is judged by its objective.
 INFORMATIVE = 1e-2
@@ -109,7 +110,7 @@ def _focused(problem: Problem, estimate: Certificate, x: Array) -> Array:
     """The error at x that must fall below the goal."""
     alone = jnp.any(x != 0) * epsilon(x) ** -FREE_FOCUS if problem.regularizer.is_weighted else 0.0
     focus = jnp.maximum(ratio(estimate.trimmed, FOCUS * estimate.penalty, alone), 1)
-    return estimate.error * (jnp.minimum(focus, MOST_FOCUS) if problem.analyses else focus)
+    return estimate.error * jnp.minimum(focus, MOST_FOCUS if problem.analyses else epsilon(x) ** -0.5)
 
 
 def next_pause(iterations: Array) -> Array:

@@ -12,7 +12,7 @@ from admjax._pytree import replace
 from admjax.certificate.gap import Certificate, Rounding, certify
 from admjax.certificate.infeasibility import proves_infeasible
 from admjax.certificate.repair import is_needed, is_possible, negligible_length, repair
-from admjax.certificate.residuals import Residuals, measure, shifted
+from admjax.certificate.residuals import Residuals, measure
 from admjax.certificate.storing import as_stored
 from admjax.problem.model import Start
 from admjax.solver import history
@@ -49,13 +49,10 @@ def verify(plan: Plan, repairs: bool, task: Task, run: Run) -> Run:
     # The certificate is for x less any offset, but an infeasibility is relative to all of b.
     shifted_problem = replace(run.iterated(problem), b=problem.b)
     at, noise, calls, needed = _measured(repairs, task, run)
-    (x, storing), stored = as_stored(problem, run.best.x, run.offset), None
-    if x is not run.best.x:
-        stored = shifted(problem, at, x if run.offset is None else x - run.offset)
-    c, slip = problem.intercept(x)
-    rounded, calls = Rounding(noise, stored, slip), calls + storing + (stored is not None)
+    stored = as_stored(problem, at, run.offset, tol)
+    rounded = Rounding(noise, stored.at, stored.slip)
     certificate = certify(shifted_problem, at, run.reach, run.outlying, rounded)
-    calls += c is not None
+    x, c, calls = stored.x, stored.intercept, calls + stored.calls + (stored.intercept is not None)
 
     duals = jax.tree.map(lambda dual: dual * (1 / certificate.scale), (at.y, at.v))
     y, v = duals if task.rule == "gap" else (run.best.y, run.best.v)
