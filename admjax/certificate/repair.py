@@ -153,7 +153,11 @@ def repair(
         unmoved = uniform(Moved(z, dy, dv, jnp.zeros((), jnp.int32)))
         return when(needed, lambda now: take_passes(now, target), unmoved)
 
-    target = subgradient(problem.regularizer, at.x, at.z, reach)
+    h = problem.regularizer
+    if W is not None and is_opaque(problem) and h.dual_radius() is not None:
+        target = h.nearest_subgradient(at.x, at.z, signs=False)
+    else:
+        target = subgradient(h, at.x, at.z, reach)
     # The energy of rounding in each coefficient. A transform spreads it about evenly.
     blur = abs2(keep(noise.z + epsilon(at.z) * (target - at.z)))
     blur = blur if W is None or is_opaque(problem) else jnp.full_like(blur, jnp.mean(blur))

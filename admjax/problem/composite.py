@@ -127,20 +127,23 @@ class Composite(Regularizer):
             radius = jnp.fmax(radius, np.finfo(np.float32).tiny)
         return self._whole(radius, 0)
 
-    def nearest_subgradient(self, x: Array, z: Array) -> Array:
-        """For a function with a `dual_radius`: the subgradient at x that is nearest to z."""
-        return self._dual(jnp.add(*self._subgradients(x, z)), z)
+    def nearest_subgradient(self, x: Array, z: Array, signs: bool = True) -> Array:
+        """For a function with a `dual_radius`: the subgradient at x that is nearest to z.
+
+        Without `signs`, the norm's part of it is only brought inside its ball.
+        """
+        return self._dual(jnp.add(*self._subgradients(x, z, signs)), z)
 
     def pressure(self, x: Array, z: Array) -> Array:
         """The part of that subgradient with which the box holds x back."""
         return self._whole(self._subgradients(x, z)[1], 0)
 
-    def _subgradients(self, x: Array, z: Array) -> tuple[Array, Any]:
+    def _subgradients(self, x: Array, z: Array, signs: bool = True) -> tuple[Array, Any]:
         u, norm_only = self._head(x), Composite(self.function, self.weight)
         ridge = 0 if self.curvature is None else self.curvature * u
         rest = self._head(z) - ridge
         far = ratio(jnp.max(magnitude(rest)) + 1, epsilon(u) * jnp.max(magnitude(u)))
-        own = norm_only.prox_dual(rest + far * u, 1.0)
+        own = norm_only.prox_dual(rest + far * u if signs else rest, 1.0)
         return ridge + own, 0 if self.box is None else self.box.normal(u, rest - own)
 
     def envelope(self, x: Array, z: Array) -> Array:

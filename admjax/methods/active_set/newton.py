@@ -36,12 +36,13 @@ from admjax._numerics import (
 )
 from admjax._precision import like
 from admjax._pytree import pytree, replace, select
+from admjax.certificate.free import column_lengths, is_opaque
 from admjax.certificate.gap import objective_at
 from admjax.certificate.residuals import Residuals, at_hand
 from admjax.methods.active_set.base import ROUGH, ActiveSet, Aim
 from admjax.methods.active_set.entries import prox_step
 from admjax.operators import Identity, Operator
-from admjax.problem.fidelity import may_trim
+from admjax.problem.fidelity import allows_all, may_trim
 from admjax.problem.functions import Convex, Rescaled
 from admjax.problem.model import Point, Problem
 from admjax.problem.scaling import copy_calls, over, times
@@ -90,7 +91,13 @@ class State:
 
 def on_dual(problem: Problem) -> bool:
     """Tell whether the unknown is y."""
-    return not problem.analyses and problem.A.shape[0] <= problem.A.shape[1]
+    m, n = problem.A.shape
+    return not problem.analyses and m <= n and not (_in_mixed_units(problem) and n <= 512)
+
+
+def _in_mixed_units(problem: Problem) -> bool:
+    """Tell whether A is a table whose columns the regularizer does not let be scaled."""
+    return is_opaque(problem) and (bool(problem.analyses) or not problem.regularizer.separable)
 
 
 class Newton(ActiveSet):
@@ -108,13 +115,16 @@ class Newton(ActiveSet):
         x, y = over(start.x, scaling.columns), over(start.y, scaling.rows)
         z, b = times(start.z, scaling.columns), times(near, scaling.rows)
         A, W = scaling.scale(problem.A), problem.transform
-        size, pull = jnp.maximum(norm(x), reach), norm(z)
-        if W is not None and start.v is not None:
-            # On mixed units, the iteration leaves x far too short, and A*y far too long.
-            pull = norm(h.prox_dual(z, 1.0)) + norm(W.adjoint(start.v))
+        size, pull, force = jnp.maximum(norm(x), reach), norm(z), norm(y)
+        if W is not None or _in_mixed_units(problem):
+            # On mixed units, the iteration leaves x and y far too short, and A*y far too long.
+            pull = norm(h.prox_dual(z, 1.0))
+            pull += 0 if W is None or start.v is None else norm(W.adjoint(start.v))
             size = jnp.maximum(size, ratio(objective_at(problem, start._replace(r=near)), pull))
+            slope = over(problem.fidelity.slope(near), scaling.rows)
+            force = jnp.maximum(force, allows_all(problem.fidelity) * norm(slope))
         beta = ratio(size, pull, size)
-        slack = ratio(size * pull, inner(y, y))
+        slack = ratio(size * pull, force**2)
         slack = jnp.where(slack > 0, slack, beta * scaling.norm**2)
 
         parts: list[tuple[Operator, Any, Array]]
@@ -211,9 +221,10 @@ class Newton(ActiveSet):
         else:  # One more prox puts x inside the regularizer's domain, and gives it exact zeros.
             step = 1 / (kappa * self.system.blocks[-1].sigma)
             x, z = from_real(t, x), from_real(multipliers[-1], x)
-            if (lengths := problem.scaling.lengths) is None:
+            if not _in_mixed_units(problem):
                 x = problem.direct().prox(x + step * z, step)
             else:  # That step would wipe out the short entry of a long column.
+                lengths = column_lengths(problem)[0]
                 steps = 1 / (1 / step + kappa * self.system.blocks[0].sigma * lengths**2)
                 x = problem.admit(prox_step(problem.regularizer, steps, step * norm(z), x, z)[0])
             shapes = [jnp.zeros(K.out_shape, b.dtype) for K, _ in problem.terms()]

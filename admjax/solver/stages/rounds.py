@@ -115,6 +115,8 @@ def after_iteration(plan: Plan, task: Task, began: Run) -> Run:
 
     calls = began.calls + subtracting + solver.calls + method.costs(problem, False).point
     run = began.update(stage=ITERATE, calls=calls, pause_at=next_pause(began.iterations))
+    # The estimate at the best point may have been far too kind. Its certificate is the one to beat.
+    run = run.update(error=jnp.fmax(run.error, run.certified[1]))
     # A digit more costs only a step or two, and the solver's state does not outlive this stage.
     run = run.update(state=solver.first, goal=began.goal / 10, newton_at=NEVER)
     run = while_loop(functools.partial(_is_due, task), round_, run)
