@@ -20,6 +20,7 @@ from admjax.methods.active_set.exact import ExactSolve
 from admjax.methods.active_set.newton import Newton
 from admjax.methods.active_set.working_sets import WorkingSets
 from admjax.problem.fidelity import OUTLYING, trimmed
+from admjax.problem.model import Point
 from admjax.problem.scaling import Scaling
 from admjax.solver import schedule
 from admjax.solver.batch import Batch, Task
@@ -93,9 +94,10 @@ def after_iteration(plan: Plan, task: Task, began: Run) -> Run:
     If they fail, the iteration does as much work as they did before they are tried again.
     """
     assert plan.after is not None
-    (copies, cost), problem, method = plan.after, began.iterated(task.problem), task.method
-    point = method.point(problem, began.state)
-    r, _, subtracting = remainder(problem, point.x)
+    (copies, cost), problem, best = plan.after, began.iterated(task.problem), began.best
+    assert best.y is not None
+    r, _, subtracting = remainder(problem, best.x)
+    point = Point(best.x, problem.b - r, best.y, problem.A.adjoint(best.y), best.v)
     # The rounding of an outlier would swamp the steps.
     level = jnp.maximum(began.outlying, OUTLYING * jnp.max(jnp.abs(point.Ax)))
     start, near = at_hand(problem, point)._replace(r=r), trimmed(problem.fidelity, r, level)
@@ -113,7 +115,7 @@ def after_iteration(plan: Plan, task: Task, began: Run) -> Run:
         over |= proves_infeasible(problem, run.ray, run.best.x, run.reach, task.tol)
         return run.update(stage=jnp.where(over, VERIFY, run.stage))
 
-    calls = began.calls + subtracting + solver.calls + method.costs(problem, False).point
+    calls = began.calls + subtracting + solver.calls + 1
     run = began.update(stage=ITERATE, calls=calls, pause_at=next_pause(began.iterations))
     # The estimate at the best point may have been far too kind. Its certificate is the one to beat.
     run = run.update(error=jnp.fmax(run.error, run.certified[1]))
