@@ -52,6 +52,9 @@ GROWTH = 6.0
 # They do so while the multipliers move by this many roundings. One entry of z that is 1e-4 outside
 # its bound moves them by less than a hundred.
 SIGNAL = 20
+# Only with x as the unknown does the whitening take out the units of columns. That is affordable on
+# a wide table of up to so many.
+FEW_COLUMNS = 512
 
 Map = Callable[[Array], Array]
 
@@ -92,12 +95,13 @@ class State:
 def on_dual(problem: Problem) -> bool:
     """Tell whether the unknown is y."""
     m, n = problem.A.shape
-    return not problem.analyses and m <= n and not (_in_mixed_units(problem) and n <= 512)
+    return not problem.analyses and m <= n and not (_in_mixed_units(problem) and n <= FEW_COLUMNS)
 
 
 def _in_mixed_units(problem: Problem) -> bool:
-    """Tell whether A is a table whose columns the regularizer does not let be scaled."""
-    return is_opaque(problem) and (bool(problem.analyses) or not problem.regularizer.separable)
+    """Tell whether A is a table whose columns cannot each have a scale of their own."""
+    h = problem.regularizer
+    return is_opaque(problem) and (bool(problem.analyses) or not h.function.separable)
 
 
 class Newton(ActiveSet):
