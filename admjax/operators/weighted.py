@@ -149,13 +149,14 @@ def _shifted(A: Operator, scale: Array, centred: bool) -> tuple[Any, Array | Non
 
 @_shifted.register
 def _(A: Dense, scale: Array, centred: bool) -> tuple[Any, Array | None]:
-    entries = _cleared(like(A.entries, scale), scale[:, None])
+    entries, rows = like(A.entries, scale), scale[:, None]
     if not centred:
-        return Dense(entries), None
-    # Measured from one row, a constant column is exactly zero.
+        return Dense(_cleared(entries, rows)), None
+    # Measured from one row, a constant column is exactly zero. Clearing first would take a copy.
     first = entries[jnp.argmax(scale)][None]
-    shift = jax.lax.stop_gradient(first + matmul(shares(scale)[None], entries - first))
-    return Dense(entries - shift), shift[0]
+    mean = matmul(shares(scale)[None], _cleared(entries - first, rows))
+    shift = jax.lax.stop_gradient(first + mean)
+    return Dense(_cleared(entries - shift, rows)), shift[0]
 
 
 @_shifted.register
