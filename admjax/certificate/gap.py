@@ -70,7 +70,7 @@ class Rounding(NamedTuple):
     """A sample of that in the residuals, and what it does to the answer that the user gets.
 
     `stored` has the residuals of that answer, if it is not the point itself, and `slip` bounds the
-    error of any intercept.
+    error of any intercept that they leave out.
     """
 
     noise: Residuals

@@ -153,11 +153,7 @@ def repair(
         unmoved = uniform(Moved(z, dy, dv, jnp.zeros((), jnp.int32)))
         return when(needed, lambda now: take_passes(now, target), unmoved)
 
-    h = problem.regularizer
-    if W is not None and is_opaque(problem) and h.dual_radius() is not None:
-        target = h.nearest_subgradient(at.x, at.z, signs=False)
-    else:
-        target = subgradient(h, at.x, at.z, reach)
+    target = _target(problem, at, reach)
     # The energy of rounding in each coefficient. A transform spreads it about evenly.
     blur = abs2(keep(noise.z + epsilon(at.z) * (target - at.z)))
     blur = blur if W is None or is_opaque(problem) else jnp.full_like(blur, jnp.mean(blur))
@@ -166,6 +162,14 @@ def repair(
     v, blur_v = (None, None) if dv is None else (at.v + dv[0], dv[1])
     moved = at._replace(y=at.y + dy[0], z=z[0], v=v), noise._replace(y=dy[1], z=z[1], v=blur_v)
     return *moved, probes + jnp.sum(calls, dtype=calls.dtype)
+
+
+def _target(problem: Problem, at: Residuals, reach: Array) -> Array:
+    """Where z is to go. On a table, v would have to make up the sign of each stray entry of x."""
+    h = problem.regularizer
+    if problem.analyses and is_opaque(problem) and h.dual_radius() is not None:
+        return h.nearest_subgradient(at.x, at.z, signs=False)
+    return subgradient(h, at.x, at.z, reach)
 
 
 def _pinned(problem: Problem, at: Residuals, blur: Array, active: Array, reach: Array) -> Array:

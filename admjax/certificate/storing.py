@@ -32,7 +32,7 @@ class Stored(NamedTuple):
     intercept: Array | None
     at: Residuals | None
     slip: Array | None
-    calls: Any
+    calls: Array
 
 
 def as_stored(problem: Problem, at: Residuals, offset: Array | None, tol: Array) -> Stored:
@@ -41,12 +41,15 @@ def as_stored(problem: Problem, at: Residuals, offset: Array | None, tol: Array)
     whole = at.x if offset is None else at.x + offset
     # Between bounds, adding the offset may have rounded x past one.
     whole = problem.storable(problem.admit(whole) if moves_bounds(problem) else whole)
-    c, calls = problem.intercept(whole), jnp.int32(whole is not at.x)
+    c = problem.intercept(whole)
+    calls = jnp.int32((whole is not at.x) + (c is not None))
+
+    def own(whole: Array) -> Array:
+        return whole if offset is None else whole - offset
 
     def gain(whole: Array) -> tuple[Any, Array | None]:
-        """What is added to the residual by this x beside c, and the slip."""
-        x = whole if offset is None else whole - offset
-        gained = 0 if x is at.x else problem.A.apply(at.x - x)
+        """What this x, with c as its intercept, adds to the residual, and the slip."""
+        gained = 0 if whole is at.x else problem.A.apply(at.x - own(whole))
         if samples is None or c is None:
             return gained, None
         nearest, rounding, slip = samples.intercept(whole, problem.signal(whole))
@@ -54,15 +57,15 @@ def as_stored(problem: Problem, at: Residuals, offset: Array | None, tol: Array)
 
     def compensate(given: tuple[Array, Any, Array]) -> tuple[Array, Any, Array]:
         whole, (gained, _), calls = given
-        whole, fitting = _compensated(problem, whole, whole - offset != at.x, at.r, gained)
-        return whole, gain(whole), calls + fitting + 1
+        whole, fitting = _compensated(problem, whole, own(whole) != at.x, at.r, gained)
+        return whole, gain(whole), calls + fitting + 1 + (c is not None)
 
     found = whole, gain(whole), calls
     if offset is not None and not (F.isotropic or problem.analyses):
         cost = F.value(at.r + found[1][0]) - F.value(at.r)
         found = when(cost > AFFORDABLE * tol * objective_at(problem, at), compensate, found)
     whole, (gained, slip), calls = found
-    x = whole if offset is None else whole - offset
+    x = own(whole)
     held = at._replace(x=x, r=at.r + gained, Wx=None if W is None else W.apply(x))
     return Stored(whole, c, None if x is at.x and c is None else held, slip, calls)
 

@@ -8,7 +8,7 @@ from sklearn import linear_model
 import admjax
 from admjax import Status
 from benchmarks.sweep import check
-from benchmarks.sweep.raw import TALL
+from benchmarks.sweep.raw import TALL, WIDE
 from benchmarks.sweep.trial import Kind
 
 slow = pytest.mark.slow
@@ -46,10 +46,24 @@ def test_dependent_long_and_far_off_columns(family, model, penalty, extra):
     [
         (Kind("table", "bpdn", 32, ((40, 100), True)), [801]),
         (Kind("table", "l1l1", 32, ((40, 100), True)), [751, 766, 791]),
-        (Kind("sums", "lasso", 32, (TALL, "fused", "")), [100, 101, 103, 105, 106]),
+        (
+            Kind("sums", "lasso", 32, (TALL, "fused", "")),
+            [100, 101, 103, 105, 106, 1011, 1016, 1111],
+        ),
         (Kind("sums", "lasso", 32, (TALL, "l1 and own groups", "")), [100, 110, 111, 119]),
+        (Kind("regression", "l1l1", 32, ((200, 20), "ridge")), [1003, 1028, 1036, 1045, 1057]),
+        (Kind("regression", "l1l1", 32, ((40, 100), "plain")), [1003, 1007, 1048, 1055]),
+        (Kind("raw", "lasso", 32, (WIDE, "own l1", "")), [1022, 1077, 1137, 1167]),
     ],
-    ids=["a ball as small as rounding", "a free entry that is rounded", "TV", "two proxes"],
+    ids=[
+        "a ball as small as rounding",
+        "a free entry that is rounded",
+        "TV",
+        "two proxes",
+        "sample weights over four decades",
+        "an intercept that is rounded",
+        "a wide table under one step",
+    ],
 )
 def test_tables_at_the_edge_of_32_bits(kind, seeds):
     for result in (check.check(kind, seed) for seed in seeds):

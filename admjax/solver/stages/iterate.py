@@ -110,9 +110,8 @@ def _focused(problem: Problem, estimate: Certificate, x: Array) -> Array:
     """The error at x that must fall below the goal."""
     alone = jnp.any(x != 0) * epsilon(x) ** -FREE_FOCUS if problem.regularizer.is_weighted else 0.0
     focus = jnp.maximum(ratio(estimate.trimmed, FOCUS * estimate.penalty, alone), 1)
-    return estimate.error * jnp.minimum(
-        focus, MOST_FOCUS if problem.analyses else epsilon(x) ** -0.5
-    )
+    most = MOST_FOCUS if problem.analyses else epsilon(x) ** -0.5
+    return estimate.error * jnp.minimum(focus, most)
 
 
 def next_pause(iterations: Array) -> Array:

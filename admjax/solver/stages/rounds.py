@@ -89,7 +89,7 @@ def before_iteration(plan: Plan, has_free: bool, batch: Batch) -> Run:
 
 
 def after_iteration(plan: Plan, task: Task, began: Run) -> Run:
-    """Take Newton steps from the method's last point, as many as the budget allows.
+    """Take Newton steps from the best point, as many as the budget allows.
 
     If they fail, the iteration does as much work as they did before they are tried again.
     """

@@ -52,13 +52,13 @@ def verify(plan: Plan, repairs: bool, task: Task, run: Run) -> Run:
     stored = as_stored(problem, at, run.offset, tol)
     rounded = Rounding(noise, stored.at, stored.slip)
     certificate = certify(shifted_problem, at, run.reach, run.outlying, rounded)
-    x, c, calls = stored.x, stored.intercept, calls + stored.calls + (stored.intercept is not None)
 
     duals = jax.tree.map(lambda dual: dual * (1 / certificate.scale), (at.y, at.v))
     y, v = duals if task.rule == "gap" else (run.best.y, run.best.v)
     gap = jnp.where(_unpriced(plan, tol, run, certificate), 1, certificate.gap)
     assert y is not None
-    answer = Start(problem.signal(x), y if samples is None else samples.dual(y), intercept=c)
+    y = y if samples is None else samples.dual(y)
+    answer = Start(problem.signal(stored.x), y, intercept=stored.intercept)
     found = answer, certificate._replace(gap=gap).figures(problem)
     invalid = run.status == Status.INVALID_INPUT
     answer, figures = jax.tree.map(lambda a: nan_where(invalid, a), found)
@@ -80,7 +80,7 @@ def verify(plan: Plan, repairs: bool, task: Task, run: Run) -> Run:
         n: jnp.where(retry | invalid, getattr(kept, n), getattr(judged, n))
         for n in FIGURES + COUNTS
     }
-    return run.update(**scalars | {"calls": calls})
+    return run.update(**scalars | {"calls": calls + stored.calls})
 
 
 def _measured(repairs: bool, task: Task, run: Run) -> tuple[Residuals, Residuals, Array, Any]:
