@@ -168,6 +168,7 @@ class Newton(ActiveSet):
         Kt[0] *= on_dual(problem)
         self.first = State(0 * t, Kt, centres, 0 * t, one, start)
         self.problem, self.start, self.t, self.system = problem, start, t, system
+        self.projects = not on_dual(problem) and problem.regularizer.dual_norm(z) is not None
         self.calls = copy_calls(problem.A) if copies else 2
 
     def step(self, problem: Problem, state: State, aim: Aim) -> tuple:
@@ -212,7 +213,8 @@ class Newton(ActiveSet):
         )
         slope = norm(gradient(multipliers, state.moved))
         at = self._at(self.t + state.far, state.kappa, multipliers)
-        return replace(_move_on(blocks, state, multipliers, slope), at=at), calls + 3, True
+        state = _move_on(blocks, state, multipliers, slope, self.projects)
+        return replace(state, at=at), calls + 3, True
 
     def residuals(self, problem: Problem, state: State) -> Residuals:
         return state.at
@@ -305,18 +307,22 @@ def _by_products(blocks: list[Block], gain: Array, c: Array) -> System:
     return System(blocks, unit * c, lambda direction: unit * direction, solve)
 
 
-def _move_on(blocks: list[Block], state: State, multipliers: list[Array], slope: Array) -> State:
-    """If the subproblem is solved, centre the next on its multipliers, with larger penalties."""
+def _move_on(
+    blocks: list[Block], state: State, multipliers: list[Array], slope: Array, projects: bool
+) -> State:
+    """If the subproblem is solved, centre the next on its multipliers, with larger penalties.
+
+    If the last term `projects` x onto a dual ball, the rounding of a large x does not get through.
+    """
 
     def length(parts: list[Array]) -> Array:
         return jnp.sqrt(sum(inner(p, p) / k.sigma for p, k in zip(parts, blocks, strict=True)))
 
     eps, kappa = epsilon(slope), state.kappa
     move = length([now - then for now, then in zip(multipliers, state.centres, strict=True)])
-    noise = eps * (
-        length(multipliers)
-        + kappa * length([k.sigma * Kt for k, Kt in zip(blocks, state.Kt, strict=True)])
-    )
+    pushes = [k.sigma * Kt for k, Kt in zip(blocks, state.Kt, strict=True)]
+    pushes[-1] *= not projects
+    noise = eps * (length(multipliers) + kappa * length(pushes))
     solved = slope <= ROUGH * move / kappa**0.5 + ROUNDINGS * noise
     # Once rounding is what moves the multipliers, smaller penalties are the more accurate.
     growth = jnp.where(solved & (move > SIGNAL * noise), GROWTH, 1 / GROWTH**0.5)
