@@ -61,7 +61,8 @@ def as_stored(problem: Problem, at: Residuals, offset: Array | None, tol: Array)
         return whole, gain(whole), calls + fitting + 1 + (c is not None)
 
     found = whole, gain(whole), calls
-    if offset is not None and not (F.isotropic or problem.analyses):
+    priced = problem.regularizer.has_value and not (F.isotropic or problem.analyses)
+    if offset is not None and priced:
         cost = F.value(at.r + found[1][0]) - F.value(at.r)
         found = when(cost > AFFORDABLE * tol * objective_at(problem, at), compensate, found)
     whole, (gained, slip), calls = found

@@ -45,6 +45,7 @@ def test_dependent_long_and_far_off_columns(family, model, penalty, extra):
     ("kind", "seeds"),
     [
         (Kind("table", "bpdn", 32, ((40, 100), True)), [801]),
+        (Kind("table", "bpdn", 32, ((200, 20), False)), [2016, 2067, 2310, 2360]),
         (Kind("table", "l1l1", 32, ((40, 100), True)), [751, 766, 791]),
         (
             Kind("sums", "lasso", 32, (TALL, "fused", "")),
@@ -57,6 +58,7 @@ def test_dependent_long_and_far_off_columns(family, model, penalty, extra):
     ],
     ids=[
         "a ball as small as rounding",
+        "that on a tall table",
         "a free entry that is rounded",
         "TV",
         "two proxes",
@@ -108,6 +110,26 @@ def test_placeholders_have_no_more_say_than_other_outliers():
         assert fits[-1].converged
         assert relative_error(fits[-1].x, np.asarray(fits[0].x)) < 1e-4
     assert relative_error(fits[0].x, x) < 0.03
+
+
+@slow
+def test_the_nonzeros_make_up_for_the_rounding_of_each_columns_intercept():
+    """Rounding the intercepts of the optimum would cost over 1e-3 of it."""
+    rng = np.random.default_rng(5)
+    A, w = np.float32(noise(rng, (40, 100))), np.float32(10 ** rng.uniform(-2, 2, (40, 2)))
+    b = np.float32(A[:, :6] @ noise(rng, (6, 2)) + 0.05 * noise(rng, (40, 2)) + [3000, -900])
+    with in_32_bits():
+        given = admjax.operators.columnwise(A, 2), b, admjax.L1(), admjax.Absolute(1.0)
+        solution = admjax.solve(*given, intercept=True, sample_weight=w, tol=3e-4)
+    x, c = np.float64(solution.x), np.float64(solution.intercept)
+    cost = np.abs(x).sum() + np.sum(w * np.abs(b - A @ x - c))
+    optimum = 0
+    for column, weights in zip(np.float64(b.T), np.float64(w.T), strict=True):
+        fit = linear_model.QuantileRegressor(alpha=0.5 / weights.sum())
+        fit.fit(np.float64(A), column, weights)
+        optimum += np.abs(fit.coef_).sum() + weights @ np.abs(column - fit.predict(np.float64(A)))
+    assert solution.converged
+    assert abs(cost / optimum - 1) <= solution.gap
 
 
 @slow
