@@ -212,6 +212,21 @@ def _price(problem: Problem, at: Residuals) -> Array:
     return jnp.where(problem.fidelity.radius() == 0, whitened, PRICE_MARGIN * price)
 
 
+def cost_of_meeting(problem: Problem, r: Array) -> Array | float:
+    """The most that a norm charges for the shortest move towards an exact fit that allows r.
+
+    It does not rest on y, which may be far too small while the constraint is not yet met.
+    """
+    F, spectrum = problem.fidelity, problem.scaling.spectrum
+    if spectrum is None or not F.constrains or problem.regularizer.dual_radius() is None:
+        return 0.0
+    rotated = spectrum.rotation.apply(r := times(r, problem.scaling.rows))
+    seen = norm(jnp.where(spectrum.values > 0, rotated, 0))
+    allowed = root(jnp.maximum(F.radius() ** 2 - norm(r) ** 2 + seen**2, 0))
+    share = jnp.maximum(1 - ratio(allowed, seen), 0)
+    return share * norm(_weights(problem)) * norm(rotated * ratio(1, root(spectrum.values)))
+
+
 def _dense_price(problem: Problem) -> Array | float:
     """What ℓ1 charges for a move of unit length that uses every entry: √n, without weights.
 
@@ -222,6 +237,11 @@ def _dense_price(problem: Problem) -> Array | float:
         problem.fidelity.constrains and h.separable and h.dual_radius() is not None
     ):
         return 0.0
-    weights = times(jnp.asarray(h.dual_radius()) + problem.zero().real, problem.scaling.columns)
-    bargains = ratio(1, charged(weights))
+    bargains = ratio(1, _weights(problem))
     return ratio(jnp.count_nonzero(bargains).astype(bargains.dtype), norm(bargains))
+
+
+def _weights(problem: Problem) -> Array:
+    """The finite weights of the regularizer, on the scaled columns."""
+    radius = jnp.asarray(problem.regularizer.dual_radius()) + problem.zero().real
+    return charged(times(radius, problem.scaling.columns))

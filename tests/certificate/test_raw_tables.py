@@ -45,7 +45,7 @@ def test_dependent_long_and_far_off_columns(family, model, penalty, extra):
     ("kind", "seeds"),
     [
         (Kind("table", "bpdn", 32, ((40, 100), True)), [801]),
-        (Kind("table", "bpdn", 32, ((200, 20), False)), [2016, 2067, 2310, 2360]),
+        (Kind("table", "bpdn", 32, ((200, 20), False)), [2016, 2067, 2310, 2360, 3089]),
         (Kind("table", "l1l1", 32, ((40, 100), True)), [751, 766, 791]),
         (
             Kind("sums", "lasso", 32, (TALL, "fused", "")),

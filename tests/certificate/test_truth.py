@@ -263,3 +263,10 @@ def test_problems_that_diverge_unless_a_bad_jump_is_undone(kind, seed):
     solution = check.draw(kind, seed)[0].solve()
     assert solution.converged
     assert solution.iterations <= 600
+
+
+@pytest.mark.slow
+def test_the_gap_of_an_unmet_ball_does_not_trust_a_y_that_is_still_growing():
+    result = check.check(Kind("sensing", "bpdn", 64, ("convolution", (64, 64), "real", True)), 3059)
+    assert result.status == Status.MAX_ITER
+    assert result.error <= result.gap < 1

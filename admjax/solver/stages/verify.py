@@ -7,9 +7,9 @@ import jax.numpy as jnp
 from jax import Array
 
 from admjax._control import when
-from admjax._numerics import FLOOR, epsilon, nan_where
+from admjax._numerics import FLOOR, epsilon, nan_where, ratio
 from admjax._pytree import replace
-from admjax.certificate.gap import Certificate, Rounding, certify
+from admjax.certificate.gap import Certificate, Rounding, certify, cost_of_meeting
 from admjax.certificate.infeasibility import proves_infeasible
 from admjax.certificate.repair import is_needed, is_possible, negligible_length, repair
 from admjax.certificate.residuals import Residuals, measure
@@ -55,7 +55,7 @@ def verify(plan: Plan, repairs: bool, task: Task, run: Run) -> Run:
 
     duals = jax.tree.map(lambda dual: dual * (1 / certificate.scale), (at.y, at.v))
     y, v = duals if task.rule == "gap" else (run.best.y, run.best.v)
-    gap = jnp.where(_unpriced(plan, tol, run, certificate), 1, certificate.gap)
+    gap = _reported_gap(plan, task, run, at.r, certificate)
     assert y is not None
     y = y if samples is None else samples.dual(y)
     answer = Start(problem.signal(stored.x), y, intercept=stored.intercept)
@@ -101,15 +101,17 @@ def _measured(repairs: bool, task: Task, run: Run) -> tuple[Residuals, Residuals
     return *(when(again | needed, repaired, found) if repairs else found), needed
 
 
-def _unpriced(plan: Plan, tol: Array, run: Run, certificate: Certificate) -> Array | bool:
-    """Tell whether a constraint has withstood even Newton's method, with no spectrum to price it.
+def _reported_gap(plan: Plan, task: Task, run: Run, r: Array, certificate: Certificate) -> Array:
+    """Widen the gap while a constraint is unmet, since y may not yet tell what that will cost.
 
-    A is then so ill-conditioned that y is still far too small to say what meeting it would cost.
+    If it has withstood even Newton's method, with no spectrum to price it, nothing is known.
     """
-    if plan.after is None or plan.after.copies:
-        return False
-    far = (certificate.infeasibility > tol) & (certificate.gap > iterate.INFORMATIVE)
-    return far & (run.newton_at > plan.after.patience)
+    gap, cost = certificate.gap, cost_of_meeting(task.problem, r)
+    share = ratio(cost, certificate.objective + cost)
+    if plan.after is not None and not plan.after.copies:
+        withstood = (gap > iterate.INFORMATIVE) & (run.newton_at > plan.after.patience)
+        share = jnp.where(withstood, 1, share)
+    return jnp.where(certificate.infeasibility > task.tol, jnp.maximum(gap, share), gap)
 
 
 def _judge(plan: Plan, task: Task, run: Run, certificate: Certificate) -> Run:
