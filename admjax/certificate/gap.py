@@ -244,4 +244,4 @@ def _dense_price(problem: Problem) -> Array | float:
 def _weights(problem: Problem) -> Array:
     """The finite weights of the regularizer, on the scaled columns."""
     radius = jnp.asarray(problem.regularizer.dual_radius()) + problem.zero().real
-    return charged(times(radius, problem.scaling.columns))
+    return jnp.asarray(charged(times(radius, problem.scaling.columns)))
