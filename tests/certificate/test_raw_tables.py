@@ -55,6 +55,7 @@ def test_dependent_long_and_far_off_columns(family, model, penalty, extra):
         (Kind("regression", "l1l1", 32, ((200, 20), "ridge")), [1003, 1028, 1036, 1045, 1057]),
         (Kind("regression", "l1l1", 32, ((40, 100), "plain")), [1003, 1007, 1048, 1055]),
         (Kind("raw", "lasso", 32, (WIDE, "own l1", "")), [1022, 1077, 1137, 1167]),
+        (Kind("raw", "lasso", 32, (TALL, "sparse groups", "")), [2082, 2092, 2125]),
     ],
     ids=[
         "a ball as small as rounding",
@@ -65,6 +66,7 @@ def test_dependent_long_and_far_off_columns(family, model, penalty, extra):
         "sample weights over four decades",
         "an intercept that is rounded",
         "a wide table under one step",
+        "columns that are scaled by group",
     ],
 )
 def test_tables_at_the_edge_of_32_bits(kind, seeds):

@@ -222,20 +222,23 @@ class Newton(ActiveSet):
     def _at(self, t: Array, kappa: Array, multipliers: list[Array]) -> Residuals:
         """It takes two uses of A."""
         problem, x, b = self.problem, self.start.x, self.problem.b
+        columns = problem.scaling.columns
         if on_dual(problem):
             x, duals = from_real(multipliers[0], x), [-from_real(t, b)]
+            x = times(x, columns)
         else:  # One more prox puts x inside the regularizer's domain, and gives it exact zeros.
             step = 1 / (kappa * self.system.blocks[-1].sigma)
             x, z = from_real(t, x), from_real(multipliers[-1], x)
-            if not _in_mixed_units(problem):
-                x = problem.direct().prox(x + step * z, step)
-            else:  # That step would wipe out the short entry of a long column.
-                lengths = column_lengths(problem)[0]
-                steps = 1 / (1 / step + kappa * self.system.blocks[0].sigma * lengths**2)
-                x = problem.admit(prox_step(problem.regularizer, steps, step * norm(z), x, z)[0])
+            if _in_mixed_units(problem):  # That step would wipe out the entry of a long column.
+                stiffness = kappa * self.system.blocks[0].sigma * column_lengths(problem)[0] ** 2
+                steps = 1 / (1 / times(times(step, columns), columns) + stiffness)
+                x, z, size = times(x, columns), over(z, columns), step * norm(z)
+                x = problem.admit(prox_step(problem.regularizer, steps, size, x, z)[0])
+            else:
+                x = times(problem.direct().prox(x + step * z, step), columns)
             shapes = [jnp.zeros(K.out_shape, b.dtype) for K, _ in problem.terms()]
             duals = [from_real(*pair) for pair in zip(multipliers, shapes, strict=False)]
-        x, y = times(x, problem.scaling.columns), -times(duals[0], problem.scaling.rows)
+        y = -times(duals[0], problem.scaling.rows)
         moved, v = problem.A.apply(x - self.start.x), problem.join(duals[1:])
         return at_hand(problem, Point(x, moved, y, problem.A.adjoint(y), v))
 
