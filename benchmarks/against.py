@@ -96,6 +96,7 @@ RACES: dict[str, Callable[[], Rows]] = {
     "iteration": lambda: _hadamard(2**13, [(0.2, 0.2)], [0], tol=0, max_iter=208),
     "tiny": _tiny,
     "batch": lambda: _lassos(*problems(250, 500, 256)[::2], (0.1, 1e-2, 1e-3, 1e-4)),
+    "small-batch": lambda: _lassos(*problems(200, 20, 256)[::2], [0.1]),
     "pursuit-batch": _pursuits,
     "single": _single,
     "sparse": _sparse,
