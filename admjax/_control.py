@@ -1,8 +1,6 @@
 """Control flow that serves a plain call, and behaves well under `jit`, `vmap` and `shard_map`."""
 
-import functools
 import operator
-import os
 from collections.abc import Callable, Hashable
 from typing import Any, TypeVar
 
@@ -10,50 +8,9 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from admjax._pytree import is_concrete
+from admjax._programs import is_plain
 
 T = TypeVar("T")
-
-# The options for the simpler code that XLA's CPU backend can emit, which compiles sooner.
-_SIMPLER_CODE: dict[str, Any] = {"xla_disable_hlo_passes": "tree_reduction_rewriter"}
-if jax.__version_info__ <= (0, 10, 2):  # Later ones have dropped the older emitters.
-    _SIMPLER_CODE["xla_cpu_use_fusion_emitters"] = False
-    _SIMPLER_CODE["xla_cpu_parallel_codegen_split_count"] = os.cpu_count() or 1
-# The names of `compiled` functions begin so. Their tables are no parameters of a user's operator.
-NAME_PREFIX = "admjax."
-
-
-def compiled(*static: str) -> Callable[[Callable[..., T]], Callable[..., T]]:
-    """`jax.jit`, with these arguments static, under a name that marks it as the library's."""
-
-    def decorate(function: Callable[..., T]) -> Callable[..., T]:
-        function.__name__ = NAME_PREFIX + function.__name__.lstrip("_")
-        return jax.jit(function, static_argnames=static)
-
-    return decorate
-
-
-def stage(*static: int, spent: Any = ()) -> Callable[[Callable[..., T]], Callable[..., T]]:
-    """`jax.jit`, for a function of a plan. In a plain call it is a program of its own.
-
-    There its result takes over the memory of the `spent` argument.
-    """
-
-    static = 0, *static
-
-    def decorate(function: Callable[..., T]) -> Callable[..., T]:
-        usual = jax.jit(function, static_argnums=static)
-        alone = functools.partial(jax.jit, function, static_argnums=static, donate_argnums=spent)
-        longer, simpler = alone() if spent else usual, alone(compiler_options=_SIMPLER_CODE)
-
-        @functools.wraps(function)
-        def call(plan: Any, *others: Any) -> T:
-            plain = simpler if plan.simple_code else longer
-            return (plain if is_plain(others) else usual)(plan, *others)
-
-        return call
-
-    return decorate
 
 
 def is_mapped(leaves: list[Any]) -> list[bool]:
@@ -79,16 +36,6 @@ def across_members(reduce: Callable[..., Any], value: Any) -> Any:
         return across_members(reduce, reduce(a, axis=0) if mapped[0] else a), False
 
     return identity(value)
-
-
-def is_plain(tree: Any) -> bool:
-    """Tell whether what is computed from `tree` can be read. Under `jit`, no result can."""
-    return is_concrete(tree) and is_concrete(_nothing())
-
-
-@jax.jit
-def _nothing() -> Any:
-    return jnp.zeros(0)
 
 
 def uniform(carry: T) -> T:

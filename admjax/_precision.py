@@ -1,6 +1,7 @@
 """Dtypes: which one a computation runs in, and casts that keep an array real or complex."""
 
 import functools
+import operator
 from collections.abc import Callable
 from typing import Any, ParamSpec, TypeVar
 
@@ -51,13 +52,17 @@ def cast(array: Any, dtype: Any) -> Any:
 def in_precision(tree: T, real: Any) -> T:
     """Cast every floating-point leaf to the precision of `real`, real or complex as it was."""
 
-    def convert(leaf: Any) -> Any:
-        dtype = leaf.dtype if hasattr(leaf, "dtype") else np.result_type(leaf)
-        if not jnp.issubdtype(dtype, jnp.inexact):
-            return leaf
-        return cast(leaf, np.result_type(real, np.complex64) if dtype.kind == "c" else real)
+    leaves, structure = jax.tree_util.tree_flatten(tree)
+    converted = [_converted(leaf, real) for leaf in leaves]
+    same = all(map(operator.is_, leaves, converted))
+    return tree if same else jax.tree.unflatten(structure, converted)
 
-    return jax.tree.map(convert, tree)
+
+def _converted(leaf: Any, real: Any) -> Any:
+    dtype = leaf.dtype if hasattr(leaf, "dtype") else np.result_type(leaf)
+    if not jnp.issubdtype(dtype, jnp.inexact):
+        return leaf
+    return cast(leaf, np.result_type(real, np.complex64) if dtype.kind == "c" else real)
 
 
 def promoting(function: Callable[P, T]) -> Callable[P, T]:

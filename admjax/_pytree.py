@@ -1,6 +1,7 @@
 """Frozen dataclasses that JAX can trace, and the few operations that treat them as one value."""
 
 import dataclasses
+import operator
 import pickle
 from collections.abc import Mapping
 from typing import Any, TypeVar, dataclass_transform
@@ -9,6 +10,7 @@ import jax
 import jax.export
 import jax.numpy as jnp
 import numpy as np
+from jax.core import Tracer
 
 T = TypeVar("T")
 
@@ -35,8 +37,11 @@ def pytree(cls: type[T]) -> type[T]:
     if generated:
         return jax.tree_util.register_dataclass(cls, data, meta)
 
-    def flatten(node: T) -> tuple[list[Any], tuple[Any, ...]]:
-        return [getattr(node, name) for name in data], tuple(getattr(node, name) for name in meta)
+    read = operator.attrgetter(*data, *meta, "__class__", "__class__")  # Two names give a tuple.
+
+    def flatten(node: T) -> tuple[tuple[Any, ...], tuple[Any, ...]]:
+        values = read(node)
+        return values[: len(data)], values[len(data) : -2]
 
     def flatten_with_keys(node: T) -> tuple[list[Any], tuple[Any, ...]]:
         children, statics = flatten(node)
@@ -44,7 +49,7 @@ def pytree(cls: type[T]) -> type[T]:
 
     def unflatten(statics: tuple[Any, ...], children: Any) -> T:
         node = object.__new__(cls)
-        assign(node, **dict(zip(meta + data, (*statics, *children), strict=True)))
+        vars(node).update(zip(meta + data, (*statics, *children), strict=True))
         return node
 
     jax.tree_util.register_pytree_with_keys(cls, flatten_with_keys, unflatten, flatten)
@@ -78,7 +83,7 @@ def assign(node: object, **fields: Any) -> None:
 def replace(node: T, **fields: Any) -> T:
     """Copy `node` with some fields changed, without running `__init__` again."""
     copy = object.__new__(type(node))
-    assign(copy, **{**vars(node), **fields})
+    vars(copy).update(vars(node), **fields)
     return copy
 
 
@@ -151,13 +156,11 @@ def inexact_leaves(tree: Any) -> list[jax.Array]:
 
 def is_concrete(tree: Any) -> bool:
     """Tell whether Python can read every value, which it cannot under `jit`, `vmap` or `grad`."""
-    return all(map(_is_concrete, jax.tree.leaves(tree)))
-
-
-def _is_concrete(leaf: Any) -> bool:
-    if isinstance(leaf, np.ndarray) or not isinstance(leaf, jax.Array):  # The first test is quick.
-        return True
-    try:
-        return leaf.is_fully_addressable
-    except (AttributeError, jax.errors.ConcretizationTypeError):
-        return False  # A tracer passes for a jax.Array, but has no buffers.
+    for leaf in jax.tree_util.tree_leaves(tree):
+        if isinstance(leaf, Tracer):
+            return False
+        # Across several processes, an array may lie partly in the others.
+        spread = isinstance(leaf, jax.Array) and jax.process_count() > 1
+        if spread and not leaf.is_fully_addressable:
+            return False
+    return True

@@ -57,7 +57,7 @@ def planned(A, b, regularizer=None, fidelity=None, method=None, **options):
     problem = admjax.Problem(A, b, regularizer or admjax.L1(), fidelity or admjax.Squares(0.1))
     task = Task(problem, method or admjax.Accelerated(), None, np.float64(1e-6), np.int32(9))
     batch = read_batch(task, None, **options)
-    return make_plan(batch, device_of(batch)), batch
+    return make_plan(batch, device_of(batch, task.method)), batch
 
 
 def relative_error(found, right):

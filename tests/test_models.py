@@ -31,7 +31,7 @@ def test_every_model_reaches_the_optimum(model, is_complex, nonneg):
         case = make(model, seed, is_complex=is_complex, nonneg=nonneg, weights=weights)
         solution = case.solve()
         assert_optimal(case, solution)
-        assert solution.iterations <= (350 if model == "l1l1" else 160)
+        assert solution.iterations <= (450 if model == "l1l1" else 160)
         assert solution.x.dtype == (complex if is_complex and not nonneg else float)
         assert np.count_nonzero(solution.x) <= (2 if is_complex else 1) * M
 

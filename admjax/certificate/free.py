@@ -11,6 +11,7 @@ from jax import Array
 from admjax._least_squares import cgls
 from admjax._numerics import epsilon, magnitude, norm, ratio, restrict, root
 from admjax._numerics import noise as random_noise
+from admjax._programs import jit
 from admjax._pytree import is_concrete, replace
 from admjax.problem.model import Problem
 from admjax.problem.regularizer import Cone
@@ -59,7 +60,7 @@ def may_be_free(problem: Problem) -> bool:
     return not is_concrete(found) or bool(found)
 
 
-_has_free = jax.jit(has_free)
+_has_free = jit(has_free)
 
 
 def radii(problem: Problem) -> Array:

@@ -38,5 +38,7 @@ def fit_bound(A: Operator, T: Operator, dtype: Any) -> tuple[Array, int]:
     # An average hides peaks, such as those along the views at high frequencies. Without this floor
     # they would set the factor for all, and leave the bound four times too high elsewhere.
     values += jnp.median(values)
-    gain, calls = estimate_norm(A @ Diagonal(values**-0.5), dtype, ROUGHEST if A.costly else ROUGH)
+    gain, calls = estimate_norm(
+        A @ Diagonal(1 / jnp.sqrt(values)), dtype, ROUGHEST if A.costly else ROUGH
+    )
     return jnp.where(gain > 0, gain**2, 1) * values, calls + 2 * PROBES

@@ -29,7 +29,9 @@ def canonical(problem: Problem) -> Problem:
         return replace(problem, fidelity=F.given(problem.b))
     weighted = samples.weights is not None
     if not weighted:
-        samples = replace(samples, weights=jnp.ones(problem.A.out_shape, problem.b.real.dtype))
+        # If it saw that they are constant, the compiler would spend seconds on their sums.
+        ones = jax.lax.optimization_barrier(jnp.ones(problem.A.out_shape, problem.b.real.dtype))
+        samples = replace(samples, weights=ones)
     scale = samples.scale
     A, mean, shift = reweighted(problem.A, scale, samples.has_intercept)
     F = F.given(b := jnp.where(scale > 0, problem.b, 0))

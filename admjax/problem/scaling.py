@@ -150,7 +150,7 @@ def _from_matrix(problem: Any, one_pass: bool) -> Scaling:
         frozen = jax.lax.stop_gradient(matrix)
         Q, B, values = svd.follow(matrix, *when(changed, lambda _: svd.decompose(frozen), kept))
     else:
-        Q, B, values = svd.decompose(matrix, problem.samples is not None, one_pass)
+        Q, B, values = svd.decompose(matrix, one_pass)
     rotation = Dense(Q) @ Flatten(A.out_shape)
     # A user's function is still called for every product: its copy only serves to rotate it.
     rotated = Dense(B) @ Flatten(A.in_shape) if A.trusted else rotation @ scaling.scale(A)

@@ -7,10 +7,11 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from admjax._control import across_members, is_plain, uniform
+from admjax._control import across_members, uniform
 from admjax._inputs import as_real
 from admjax._numerics import epsilon, nan_where, ratio, root
 from admjax._precision import cast, promoting
+from admjax._programs import is_plain, jit
 from admjax._pytree import is_concrete, pytree, replace
 from admjax.problem.fidelities.squares import Squares
 from admjax.selection.folds import Trial, held_out_errors, read_folds
@@ -106,7 +107,7 @@ def _widened(task: Task, labels: np.ndarray, top: Array, reach: Array) -> Trial:
     return jax.lax.scan(round_, start, length=1 + WIDENINGS)[0][0]
 
 
-@jax.jit
+@jit
 def _next_share(trial: Trial, share: Array, reach: Array) -> tuple[Array, Array]:
     """Return where each member's grid should end, and whether that is new for any."""
     mus, mean = trial.mus, jnp.mean(trial.errors, -1)
@@ -121,7 +122,7 @@ def _next_share(trial: Trial, share: Array, reach: Array) -> tuple[Array, Array]
     return jnp.where(going, further, share), jnp.any(going)
 
 
-@jax.jit
+@jit
 def _best(trial: Trial) -> Array:
     """The mu of least error. A fold whose input is invalid makes the last solve invalid too."""
     mean, mus = jnp.mean(trial.errors, -1), trial.mus

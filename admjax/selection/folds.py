@@ -9,9 +9,9 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from admjax._control import is_plain
 from admjax._inputs import as_numbers
 from admjax._numerics import abs2, ratio
+from admjax._programs import is_plain, jit
 from admjax._pytree import is_concrete, replace
 from admjax.operators import Operator
 from admjax.problem.fidelities.squares import Squares
@@ -96,7 +96,7 @@ def held_out_errors(task: Task, labels: np.ndarray, mus: Array) -> Trial:
     return Trial(mus, *(jnp.concatenate(part, -1)[..., :count] for part in parts))
 
 
-@functools.partial(jax.jit, static_argnums=5)
+@functools.partial(jit, static_argnums=5)
 def _split(
     b: Array, weights: Array | None, labels: Array, folds: Array, mus: Array, batch: tuple[int, ...]
 ) -> tuple[Array, Array, Array, Array]:
@@ -111,7 +111,7 @@ def _split(
     return jnp.expand_dims(b, -len(axes) - 1), jnp.where(masks, weights, 0), kept, scaled
 
 
-@jax.jit
+@jit
 def _errors(A: Operator, b: Array, held_out: Array, paths: Solution) -> Array:
     axes, tasks = tuple(range(-len(A.out_shape), 0)), paths.intercept.ndim - paths.status.ndim
     predicted = A @ paths.x + jnp.expand_dims(paths.intercept, axes[: len(axes) - tasks])

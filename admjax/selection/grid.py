@@ -3,7 +3,6 @@
 import functools
 from typing import Any
 
-import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
@@ -11,6 +10,7 @@ from jax import Array
 from admjax._inputs import as_count, as_real
 from admjax._numerics import nan_where, norm, ratio
 from admjax._precision import cast, promoting
+from admjax._programs import jit
 from admjax._pytree import is_concrete
 from admjax.certificate import free
 from admjax.problem.canonical import canonical
@@ -60,7 +60,7 @@ def extent(task: Task, fit_free: bool = True) -> tuple[Array, Array]:
     return found
 
 
-@jax.jit
+@jit
 def _extent(batch: batches.Batch, y: Array | None, v: Array | None) -> tuple[Array, Array]:
     def one(task: batches.Task, y: Array | None, v: Array | None) -> tuple[Array, Array]:
         problem = canonical(task.problem)
@@ -79,7 +79,7 @@ def _extent(batch: batches.Batch, y: Array | None, v: Array | None) -> tuple[Arr
     return batch.map(one, y, v)
 
 
-@functools.partial(jax.jit, static_argnums=2)
+@functools.partial(jit, static_argnums=2)
 def descending(top: Array, share: Array, num: int) -> Array:
     """`num` values from `top` down to a `share` of it, along a new first axis."""
     powers = jnp.expand_dims(jnp.linspace(0, 1, num, dtype=top.dtype), range(1, 1 + top.ndim))

@@ -7,10 +7,11 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from admjax._control import is_plain, uniform
+from admjax._control import uniform
 from admjax._inputs import as_real
 from admjax._numerics import magnitude, ratio
 from admjax._precision import cast, promoting
+from admjax._programs import is_plain
 from admjax._pytree import is_concrete, replace
 from admjax.problem.fidelity import Fidelity
 from admjax.problem.model import Start

@@ -14,6 +14,7 @@ import numpy as np
 from jax import Array
 
 from admjax._control import is_mapped
+from admjax._programs import jit
 from admjax._pytree import is_concrete, pytree, replace, static
 from admjax.methods.base import Method
 from admjax.problem.model import Problem, Start
@@ -203,7 +204,7 @@ class Batch:
         return Batch.of(jax.tree.map(leaf, self.task, is_leaf=is_own), shape)
 
 
-@functools.partial(jax.jit, static_argnums=(1, 2))
+@functools.partial(jit, static_argnums=(1, 2))
 def _merged(a: Array, shape: tuple[int, ...], merges: Merges) -> Array:
     """Merge each set of axes. If the array is shared along all of a set, it stays so."""
     order, rest = sum(merges, ()), a.shape[len(shape) :]
@@ -213,7 +214,7 @@ def _merged(a: Array, shape: tuple[int, ...], merges: Merges) -> Array:
     return a.reshape(*(math.prod(lead[axis] for axis in axes) for axes in merges), *rest)
 
 
-@functools.partial(jax.jit, static_argnums=(1, 2))
+@functools.partial(jit, static_argnums=(1, 2))
 def _unmerged(results: Any, shape: tuple[int, ...], merges: Merges) -> Any:
     order = [axis for axes in merges for axis in axes]
     order += [axis for axis in range(len(shape)) if axis not in order]

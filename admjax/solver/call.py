@@ -91,6 +91,9 @@ def read_batch(
     """Mark the arrays that may have the axes of a batch, and add the warm start."""
     problem, out = task.problem, len(task.problem.A.out_shape)
     shape, W = batch_shape(problem, sample_weight), problem.transform
+    if not (shape or intercept) and all(a is None for a in (init, sample_weight, weights)):
+        check_size("A solve", sum(problem.A.shape))
+        return Batch(task, ())
     if weights is not None:
         own = Own(weights, len(problem.A.in_shape if W is None else W.out_shape))
         shape = np.broadcast_shapes(shape, own.lead)
@@ -113,11 +116,13 @@ def read_batch(
 
 def batch_shape(problem: Problem, sample_weight: Any = None) -> tuple[int, ...]:
     """The leading axes of b, broadcast against the fidelity's parameters and any sample weights."""
-    out, parameters = len(problem.A.out_shape), jax.tree.leaves_with_path(problem.fidelity)
-    of_b, of_weights = problem.b.shape[:-out], np.shape(sample_weight)[:-out]
+    out, F = len(problem.A.out_shape), problem.fidelity
+    of_b, of_weights = problem.b.shape[:-out], getattr(sample_weight, "shape", ())[:-out]
+    shapes = of_b, of_weights, *map(np.shape, jax.tree.leaves(F))
     try:
-        return np.broadcast_shapes(of_b, of_weights, *(np.shape(a) for _, a in parameters))
+        return np.broadcast_shapes(*shapes) if any(shapes) else ()
     except ValueError:
+        parameters = jax.tree.leaves_with_path(F)
         named = ((jax.tree_util.keystr(key)[1:], a) for key, a in parameters if np.ndim(a))
         raise ValueError(
             f"{' and '.join(f'`{name}` has shape {a.shape}' for name, a in named)}, but b is a "
@@ -204,8 +209,10 @@ def _read_limits(problem: Problem, tol: Any, max_iter: Any, stop: str) -> tuple[
     if stop == "residual" and problem.analyses:
         raise ValueError('stop="residual" is not defined for a norm of W @ x. Use stop="gap".')
     real = jnp.finfo(problem.b.dtype)
-    tol = as_real("tol", DEFAULT_TOL[real.bits] if tol is None else tol)
-    count = as_numbers("max_iter", max_iter)
+    tol = DEFAULT_TOL[real.bits] if tol is None else tol
+    if isinstance(tol, float) and isinstance(max_iter, int) and 0 <= max_iter <= NEVER // 2:
+        return np.array(tol, real.dtype), np.array(max_iter, np.int32)
+    tol, count = as_real("tol", tol), as_numbers("max_iter", max_iter)
     if tol.ndim or count.ndim:
         raise ValueError("`tol` and `max_iter` must be scalars. Use jax.vmap to vary them.")
     if is_concrete(count) and np.isnan(count):
@@ -236,7 +243,7 @@ def _raise_fault(invalid: np.ndarray, batch: Batch) -> None:
     first, member = np.argwhere(invalid)[0].tolist(), jax.lax.stop_gradient(batch)
     for index in first:
         member = member.take(index)
-    plan = make_plan(member, device_of(member))
+    plan = make_plan(member, device_of(member, member.task.method))
     some = "" if invalid.all() else f" The first member of the batch at fault is {first}."
     for message, present in driver.complaints(plan, member).items():
         if present:

@@ -13,7 +13,8 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from admjax._control import is_plain, stage, when, while_loop
+from admjax._control import when, while_loop
+from admjax._programs import is_plain, stage
 from admjax._pytree import is_concrete, replace, select
 from admjax.certificate import free
 from admjax.methods.accelerated.method import Accelerated

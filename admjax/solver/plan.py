@@ -17,14 +17,19 @@ from admjax.certificate.free import is_opaque
 from admjax.certificate.repair import is_possible
 from admjax.methods.accelerated.method import Accelerated
 from admjax.methods.active_set.newton import on_dual
+from admjax.methods.base import Method
 from admjax.operators.matrices import svd
+from admjax.operators.matrices.dense import Dense
 from admjax.problem.canonical import canonical
+from admjax.problem.fidelities.absolute import Absolute
 from admjax.problem.fidelities.ball import Ball
 from admjax.problem.fidelities.exact import Exact
+from admjax.problem.fidelities.huber import Huber
 from admjax.problem.fidelities.squares import Squares
 from admjax.problem.model import Problem
+from admjax.problem.regularizers.l1 import L1
 from admjax.problem.scaling import choose_factorisation, copy_calls, is_small
-from admjax.solver.batch import Batch, owned
+from admjax.solver.batch import Batch, Task, owned
 
 WORKING_SETS, EXACT_SOLVE = "working sets", "exact solve"
 
@@ -36,6 +41,14 @@ CACHED = 2**14
 # On vectors up to this long, XLA's simpler code for a CPU is as fast as its usual, and Newton's
 # method by products gains on the iteration.
 SHORT = 2**13
+
+# A plain call pads a matrix to one of this many sizes in each doubling. Its rows, which vary the
+# more often, and its columns grow by at least these steps.
+SIZES_PER_DOUBLING = 8
+LEAST_STEPS = 16, 8
+# A wide matrix with more entries than this is left as it is, since its copy could take as long as
+# its solve.
+PADDED_ENTRIES = 2**22
 
 # A dense product needs this many members in a chunk to be quick.
 DENSE_CHUNK = 64
@@ -121,7 +134,7 @@ class Plan(NamedTuple):
     """How a batch is solved.
 
     Attributes:
-        device: The device that it was made for.
+        device, shape: The device that it was made for, and the batch's shape followed by A's.
         before, after: The active-set solvers that come before and after the iteration, if any.
         support: The most entries of x on which an answer is polished, or 0 if it is not.
         opaque: Whether every certificate must move y, since a regularizer has only a prox.
@@ -137,6 +150,7 @@ class Plan(NamedTuple):
     """
 
     device: Device
+    shape: tuple[int, ...]
     before: FirstStage | None
     after: Newton | None
     support: int
@@ -158,9 +172,9 @@ class Plan(NamedTuple):
         return *first, "iteration", *(() if self.after is None else ("Newton's method",))
 
 
-def device_of(batch: Batch) -> Device:
+def device_of(tree: Any, method: Method) -> Device:
     """Go by where the arrays are. Under `jit` that is not known, and the default device counts."""
-    method, leaves = batch.task.method, jax.tree.leaves(batch)
+    leaves = jax.tree.leaves(tree)
     held = [a for a in leaves if isinstance(a, jax.Array) and is_concrete(a) and a.committed]
     device: Any = next(iter(held[0].devices())) if held else jax.config.jax_default_device
     platform = jax.default_backend() if device is None else getattr(device, "platform", device)
@@ -169,6 +183,26 @@ def device_of(batch: Batch) -> Device:
         return Device(platform, max((len(a.devices()) for a in held), default=1))
     inside_shard_map = jax.sharding.get_abstract_mesh().manual_axes
     return Device(platform, 1 if inside_shard_map else jax.device_count())
+
+
+def padded_shape(task: Task) -> tuple[int, int] | None:
+    """The shape to which a plain call pads A, if zeros are known to change nothing."""
+    problem, h = task.problem, task.problem.regularizer
+    known = type(problem.fidelity) in (Squares, Exact, Ball, Absolute, Huber)
+    if not (type(problem.A) is Dense and known and type(task.method) is Accelerated):
+        return None
+    m, n = problem.A.shape
+    if task.rule != "gap" or m * n > (svd.MAX_ENTRIES if m > n else PADDED_ENTRIES):
+        return None
+    rows, columns = map(_rounded_up, (m, n), LEAST_STEPS)
+    if problem.analyses or type(h.function) is not L1 or h.box is not None:
+        columns = n
+    # A tall matrix is solved in another way than a wide one, so each stays what it is.
+    return (rows, min(columns, rows - 1)) if m > n else (min(rows, columns), columns)
+
+
+def _rounded_up(length: int, least_step: int) -> int:
+    return length + -length % max(least_step, (1 << length.bit_length() - 1) // SIZES_PER_DOUBLING)
 
 
 def make_plan(batch: Batch, device: Device) -> Plan:
@@ -199,6 +233,7 @@ def _choose(batch: Batch, device: Device) -> Plan:
     lengths = *A.shape, *(leaf.size for leaf in jax.tree.leaves(A) if np.ndim(leaf) == 1)
     return Plan(
         device,
+        batch.shape + A.shape,
         before,
         after,
         _support(problem, factorisation, members)

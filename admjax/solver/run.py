@@ -1,11 +1,13 @@
 """A solve in progress: the one record that every stage takes and returns."""
 
+import functools
 from typing import Any
 
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from admjax._programs import jit
 from admjax._pytree import is_concrete, pytree, replace
 from admjax.certificate.free import less_offset
 from admjax.problem.model import Problem, Start
@@ -91,10 +93,19 @@ class Run:
         """The answer, as the user gets it."""
         at, run, certified = self.answer, self.on_host(), _readable(self.certified)
         objective, gap, infeasibility = (certified[..., i] for i in range(3))
-        scalars = run.status, objective, gap, infeasibility, run.iterations, run.calls
         penalty = None if run.penalties is None else _readable(run.penalties)[..., 0]
         assert at.y is not None
-        return Solution(at.x, at.y, *scalars, at.v, penalty, at.intercept, self.history)
+        c = np.zeros(run.status.shape, at.y.dtype) if at.intercept is None else at.intercept
+        found = run.status, objective, gap, infeasibility, run.iterations, run.calls, penalty, c
+        *scalars, penalty, c = _beside(self.counts, found)
+        fields: Any = at.x, at.y, *scalars, at.v, penalty, c, self.history
+        return Solution(*fields)
+
+
+@functools.partial(jit, sizes=lambda counts, _: counts.shape, keep_unused=True)
+def _beside(counts: Array, scalars: tuple[Any, ...]) -> tuple[Any, ...]:
+    """Put what was read on the host back on the device of `counts`."""
+    return scalars
 
 
 def _readable(array: Array) -> Any:

@@ -6,15 +6,17 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 
-from admjax._control import is_plain, uniform
+from admjax._control import uniform
 from admjax._derivatives import moving, unmoved
 from admjax._precision import promoting
+from admjax._programs import SOLVE, is_eager, is_plain, jit
 from admjax._pytree import is_concrete, replace
 from admjax.methods.accelerated.method import Accelerated
 from admjax.solver import driver
 from admjax.solver.autodiff import implicit
 from admjax.solver.batch import Batch
-from admjax.solver.plan import Device, Plan, device_of, make_plan
+from admjax.solver.padding import padded, trimmed
+from admjax.solver.plan import Device, Plan, device_of, make_plan, padded_shape
 from admjax.solver.run import Run
 from admjax.solver.sharding import automatically, is_spread
 from admjax.solver.solution import Solution
@@ -22,17 +24,22 @@ from admjax.solver.solution import Solution
 
 def solve(batch: Batch) -> Solution:
     """Solve every member of the batch."""
-    device = device_of(batch)
-    if is_spread(batch):
+    leaves = jax.tree.leaves(batch)
+    device = device_of(leaves, batch.task.method)
+    if is_spread(leaves):
         return _solve_spread(device, batch)
-    if is_concrete(batch):  # With nothing traced, there is no derivative to define.
-        return _run(device, batch)[0]
+    if is_concrete(leaves):  # With nothing traced, there is no derivative to define.
+        if (shape := padded_shape(batch.task)) is None or not is_eager():
+            return _run(device, batch)[0]
+        on_host = device.platform == "cpu"
+        solution = _run(device, padded(batch, shape, on_host))[0]
+        return trimmed(solution, batch.task.problem.A.shape, on_host)
     # A tracer of `vmap` may still hold a NumPy array, which `custom_jvp` refuses in JAX 0.12.
     batch = jax.tree.map(lambda a: a if is_concrete(a) else jnp.copy(a), batch)
     return _differentiable(device, uniform(batch))[0]
 
 
-@functools.partial(jax.jit, static_argnums=0)
+@functools.partial(jit, kernels=SOLVE, static_argnums=0)
 def _solve_spread(device: Device, batch: Batch) -> Solution:
     return automatically(lambda batch: _differentiable(device, batch)[0], batch)
 
@@ -41,18 +48,10 @@ def _run(device: Device, batch: Batch) -> tuple[Solution, Run]:
     plan = make_plan(batch, device)
     by_python = is_plain(batch) and (plan.in_turn or not batch.axes()[0])
     run = (driver.solve if by_python else _compiled)(plan, batch)
-    return _as_arrays(run.solution()), run
+    return run.solution(), run
 
 
-@jax.jit
-def _as_arrays(solution: Solution) -> Solution:
-    """A plain call reads its scalars on the host. This puts them beside x."""
-    if solution.intercept is not None:
-        return solution
-    return replace(solution, intercept=jnp.zeros_like(solution.status, solution.y.dtype))
-
-
-@functools.partial(jax.jit, static_argnums=0)
+@functools.partial(jit, kernels=SOLVE, static_argnums=0)
 def _compiled(plan: Plan, batch: Batch) -> Run:
     """`driver.solve` as one program. The axis of a `jax.vmap` joins the batch, which is planned."""
     if batch.task.bar is not None:  # JAX 0.7 would drop the bar's callbacks, as having no effect.

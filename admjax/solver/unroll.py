@@ -12,6 +12,7 @@ from jax import Array
 from admjax._control import uniform
 from admjax._inputs import check_size
 from admjax._precision import in_precision, promoting
+from admjax._programs import SOLVE, jit
 from admjax._pytree import replace
 from admjax.methods.base import Method, move
 from admjax.operators.differentiable import by_adjoints
@@ -66,10 +67,10 @@ def unroll(
     check_size(
         f"`num_steps` = {num_steps}", num_steps * math.prod(batch.shape) * problem.A.shape[1]
     )
-    return _unroll(make_plan(batch, device_of(batch)), num_steps, bool(checkpoint), batch)
+    return _unroll(make_plan(batch, device_of(batch, method)), num_steps, bool(checkpoint), batch)
 
 
-@functools.partial(jax.jit, static_argnums=(0, 1, 2))
+@functools.partial(jit, kernels=SOLVE, static_argnums=(0, 1, 2))
 def _unroll(plan: Plan, num_steps: int, checkpoint: bool, batch: Batch) -> Array:
     return automatically(functools.partial(_scan, plan, num_steps, checkpoint), batch, axis=1)
 

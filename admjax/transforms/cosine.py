@@ -15,7 +15,7 @@ import numpy as np
 from jax import Array, lax
 from numpy.lib.array_utils import normalize_axis_index
 
-from admjax._control import compiled
+from admjax._programs import compiled
 from admjax.transforms._arrays import as_signal, on_parts
 
 # XLA transforms at most this many axes in one call.

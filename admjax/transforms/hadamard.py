@@ -9,7 +9,7 @@ import numpy as np
 from jax import Array
 from numpy.lib.array_utils import normalize_axis_index
 
-from admjax._control import compiled
+from admjax._programs import compiled
 from admjax.transforms._arrays import as_signal, on_parts
 
 # Radix 16 at most: on a CPU, 4 makes too many passes over memory and 128 does too much arithmetic.

@@ -3,7 +3,7 @@
 import jax.numpy as jnp
 from jax import Array, lax
 
-from admjax._control import compiled
+from admjax._programs import compiled
 from admjax.transforms.filter_banks import filter_bank, weighted_sum
 
 

@@ -11,8 +11,8 @@ import pywt
 from jax import Array, lax
 from numpy.lib.array_utils import normalize_axis_tuple
 
-from admjax._control import compiled
 from admjax._inputs import Shape, as_integers
+from admjax._programs import compiled
 from admjax.transforms._arrays import as_signal, on_parts
 from admjax.transforms.filter_banks import filter_bank, weighted_sum
 

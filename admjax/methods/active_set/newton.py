@@ -271,7 +271,7 @@ def _dense(blocks: list[Block], images: list[Array], c: Array) -> System:
 
     # The sum squares the condition number, so a second pass resolves what the first could not.
     energies = sum(k.sigma * jnp.sum(a**2, 1) for k, a in zip(blocks, images, strict=True))
-    basis = jax.lax.fori_loop(0, 2, whiten, jnp.diag(energies**-0.5))
+    basis = jax.lax.fori_loop(0, 2, whiten, jnp.diag(jax.lax.rsqrt(energies)))
     images = [matmul(basis, a) for a in images]
 
     def solve(jacobians: list[Map], damping: Array, g: Array) -> tuple[Array, int]:
@@ -290,7 +290,7 @@ def _dense(blocks: list[Block], images: list[Array], c: Array) -> System:
 
 def _by_products(blocks: list[Block], gain: Array, c: Array) -> System:
     """The first term has the norm `gain`, and the other is the identity."""
-    unit = (blocks[0].sigma * gain**2 + blocks[1].sigma) ** -0.5
+    unit = jax.lax.rsqrt(blocks[0].sigma * gain**2 + blocks[1].sigma)
 
     def scaled(k: Block) -> Block:
         return k._replace(apply=lambda t: k.apply(unit * t), adjoint=lambda u: unit * k.adjoint(u))
@@ -326,7 +326,7 @@ def _move_on(
     pushes = [k.sigma * Kt for k, Kt in zip(blocks, state.Kt, strict=True)]
     pushes[-1] *= not projects
     noise = eps * (length(multipliers) + kappa * length(pushes))
-    solved = slope <= ROUGH * move / kappa**0.5 + ROUNDINGS * noise
+    solved = slope <= ROUGH * move / jnp.sqrt(kappa) + ROUNDINGS * noise
     # Once rounding is what moves the multipliers, smaller penalties are the more accurate.
     growth = jnp.where(solved & (move > SIGNAL * noise), GROWTH, 1 / GROWTH**0.5)
     kappa = jnp.clip(kappa * growth, 1, eps**-0.6)

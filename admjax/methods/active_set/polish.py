@@ -82,7 +82,7 @@ def solve(
         z = A.adjoint(y := F.slope(r))
         ahead, active = look(kept * x, kept * z)
         miss = jnp.maximum(jnp.abs(ahead - x) - ROUNDINGS * eps * jnp.abs(x), 0)
-        settled = norm(miss / (lengths * energies**0.5)) <= NOISE * eps * norm(y)
+        settled = norm(miss / (lengths * jnp.sqrt(energies))) <= NOISE * eps * norm(y)
         stays = active.reshape(x.shape) & (x * ahead > 0) & (problem.admit(x) == x)
         return State(x, r, jnp.where(stays, x, ahead), active, z, settled, now.steps + 1)
 

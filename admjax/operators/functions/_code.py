@@ -19,8 +19,9 @@ from jax import Array
 from jax.extend.core import ClosedJaxpr, Jaxpr, JaxprEqn, Literal, Primitive
 from jax.extend.core.primitives import dot_general_p
 
-from admjax._control import NAME_PREFIX, vary, varying_axes
+from admjax._control import vary, varying_axes
 from admjax._numerics import HIGHEST, in_full_precision
+from admjax._programs import NAME_PREFIX
 from admjax._pytree import is_concrete
 
 # Primitives whose jaxprs are ordinary functions of arrays. These are traced again at each use.

@@ -10,6 +10,7 @@ from jax import Array, lax
 from admjax._inputs import Shape
 from admjax._numerics import noise
 from admjax._precision import inexact_dtype, promoting
+from admjax._programs import jit
 from admjax.operators.base import Operator, as_operator
 from admjax.operators.functions.claims import Sample, claims
 from admjax.operators.linear_map import merge_faults
@@ -61,7 +62,7 @@ def probe_calls(A: Operator) -> int:
     return sum(6 + sum(claim.calls for claim in claims(part)) for part in _suspects(A))
 
 
-compiled_probe = jax.jit(probe, static_argnums=1)
+compiled_probe = jit(probe, static_argnums=1)
 
 
 def _suspects(A: Operator) -> list[Operator]:

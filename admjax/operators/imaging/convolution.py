@@ -3,7 +3,6 @@
 import functools
 from typing import Any
 
-import jax
 import jax.numpy as jnp
 import numpy as np
 import scipy.fft
@@ -12,6 +11,7 @@ from jax import Array, lax
 from admjax._inputs import Shape, ShapeLike, as_axes, as_inexact, as_shape
 from admjax._numerics import abs2
 from admjax._precision import like, multiply
+from admjax._programs import jit
 from admjax._pytree import assign, pytree, replace, static
 from admjax.operators.base import ColumnSpectrum, Operator, RowSpectrum
 from admjax.operators.diagonal import Diagonal
@@ -140,7 +140,7 @@ def _check_kernel(kernel: Shape, lengths: Shape, mode: str) -> None:
         raise ValueError(f'{misfit} in mode "{mode}". Make it no longer, or use mode="same".')
 
 
-@functools.partial(jax.jit, static_argnums=(1, 2, 3))
+@functools.partial(jit, static_argnums=(1, 2, 3))
 def _response(kernel: Array, dims: Shape, axes: Shape, centered: bool) -> Array:
     """The kernel's DFT, with a length of 1 along the other axes."""
     padded = jnp.pad(kernel, [(0, dims[a] - k) for a, k in zip(axes, kernel.shape, strict=True)])

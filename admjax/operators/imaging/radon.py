@@ -13,11 +13,12 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from admjax._control import compiled, uniform
+from admjax._control import uniform
 from admjax._derivatives import self_adjoint
 from admjax._indexing import take
 from admjax._inputs import Shape, ShapeLike, as_count, as_inexact, as_real, as_shape
 from admjax._precision import like, multiply
+from admjax._programs import compiled
 from admjax._pytree import assign, is_concrete, pytree, static
 from admjax._warnings import warn
 from admjax.operators.base import Operator

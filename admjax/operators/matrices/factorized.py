@@ -7,6 +7,7 @@ from jax import Array
 
 from admjax._control import when
 from admjax._precision import promoting
+from admjax._programs import jit
 from admjax._pytree import assign, is_concrete, pytree
 from admjax.operators.base import Operator, RowSpectrum, as_operator
 from admjax.operators.matrices import svd
@@ -50,7 +51,7 @@ class Factorized(Dense):
     @promoting
     def prepared(self) -> Decomposed:
         matrix, factors = jax.lax.stop_gradient((self.entries, self.factors))
-        stale = svd.is_stale(matrix, *factors)
+        stale: Any = svd.is_stale(matrix, *factors)
         stale = bool(stale) if is_concrete(stale) else stale
         Q, B, values = svd.follow(self.entries, *when(stale, lambda _: _factors(matrix), factors))
         return Decomposed(self.entries, RowSpectrum(Dense(Q), Dense(B), values))
@@ -79,5 +80,5 @@ def factorize(A: Any) -> Operator:
     return factorized
 
 
-_matrix = jax.jit(lambda A: A.prepared().matrix())
-_factors = jax.jit(svd.decompose)
+_matrix = jit(lambda A: A.prepared().matrix())
+_factors = jit(svd.decompose)

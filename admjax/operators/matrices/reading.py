@@ -3,7 +3,6 @@
 import functools
 from typing import Any, NamedTuple
 
-import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
@@ -19,6 +18,7 @@ from admjax._inputs import (
     is_sparse,
 )
 from admjax._precision import inexact_dtype, real_dtype
+from admjax._programs import jit
 from admjax._pytree import is_concrete
 
 
@@ -130,7 +130,7 @@ def _summable(data: Any) -> Any:
     return data.astype(inexact_dtype(real_dtype(data), jnp.iscomplexobj(data)), copy=False)
 
 
-@functools.partial(jax.jit, static_argnums=3)
+@functools.partial(jit, static_argnums=3)
 def _sum_duplicates(data: Array, rows: Array, columns: Array, shape: Shape) -> tuple[Array, ...]:
     from jax.experimental import sparse
 

@@ -12,6 +12,7 @@ from admjax._control import when
 from admjax._derivatives import implicit, linear_solve
 from admjax._numerics import epsilon, inner, matmul, noise, norms, ratio, real_product, root
 from admjax._precision import promoting
+from admjax._programs import jit
 
 # Past this, the cubic cost of factorising outweighs the iterations that it saves.
 MAX_SHORT_SIDE = 2048
@@ -29,9 +30,7 @@ def affordable(m: int, n: int) -> bool:
 
 
 @promoting
-def decompose(
-    matrix: Array, dependent: bool = False, one_pass: bool = False
-) -> tuple[Array, Array, Array]:
+def decompose(matrix: Array, one_pass: bool = False) -> tuple[Array, Array, Array]:
     """Return Q = U*, B = ΣV* and Σ², for the thin decomposition `matrix` = UΣV*.
 
     Singular values at the level of rounding become exactly zero. Singular vectors have no
@@ -40,19 +39,18 @@ def decompose(
 
     A wide matrix gets only one pass, if that resolves its values. With `one_pass`, no more are
     compiled, and the values of a matrix that needs them are all zero.
-    If its rows are likely to be `dependent`, that pass looks for the values that are zero.
     """
     m, n = matrix.shape
     frozen = jax.lax.stop_gradient(matrix)
     if m <= n:
-        Q, B, values = _wide(frozen, dependent, one_pass)
+        Q, B, values = _wide(frozen, one_pass)
     else:
         V, s, Q = _refine(_adjoint(frozen), *_gram_eigenpairs(_adjoint(frozen)))
         B, values = s[:, None] * _adjoint(V), s**2
     return follow(matrix, Q, B, values)
 
 
-@jax.jit
+@jit
 def is_stale(matrix: Array, Q: Array, B: Array, values: Array) -> Array:
     """Test with a random vector whether these are not, or no longer, the factors of `matrix`."""
     u = jnp.where(values == 0, 0, noise(values.shape, matrix.dtype))
@@ -72,19 +70,18 @@ def _rounding(X: Array) -> float:
     return epsilon(X) * (4 + len(X) ** 0.5)
 
 
-def _wide(X: Array, dependent: bool, one_pass: bool) -> tuple[Array, Array, Array]:
+def _wide(X: Array, one_pass: bool) -> tuple[Array, Array, Array]:
     values, U = _gram_eigenpairs(X)
 
     def refined(_: tuple[Array, Array, Array]) -> tuple[Array, Array, Array]:
         left, s, right = _refine(X, values, U)
         return _adjoint(left), s[:, None] * right, s**2
 
-    B, found = matmul(_adjoint(U), X), values
-    if dependent:  # The rows of B show a small singular value that its square has lost.
-        found = jnp.sum(real_product(B, B), 1)
-        found = jnp.where(found > _rounding(X) ** 2 * values[-1], found, 0)
-        B = jnp.where(found[:, None] > 0, B, 0)
-    least = jnp.min(jnp.where(found == 0, found[-1], found)) if dependent else found[0]
+    B = matmul(_adjoint(U), X)
+    found = jnp.sum(real_product(B, B), 1)  # They show a small value that its square has lost.
+    found = jnp.where(found > _rounding(X) ** 2 * values[-1], found, 0)
+    B = jnp.where(found[:, None] > 0, B, 0)
+    least = jnp.min(jnp.where(found == 0, found[-1], found))
     resolved = least > epsilon(found) ** 0.5 * found[-1]
     if one_pass:
         return _adjoint(U), B, jnp.where(resolved, found, 0)

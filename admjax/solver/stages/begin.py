@@ -114,7 +114,7 @@ def begin(plan: Plan, has_free: bool, task: Task, earlier: Run | None = None) ->
     plausible = (_gain(y, z) == 0) | (norm(rest.b) <= epsilon(z) ** 0.5 * norm(problem.b))
     # Beside a transform, only a repair tells whether W*v can balance z. It often can if z is small.
     pull = jnp.max(jnp.abs(z)) if problem.analyses else h.dual_norm(z)
-    inside = h.box is None if pull is None else pull <= 1 + task.tol**0.5
+    inside = h.box is None if pull is None else pull <= 1 + jnp.sqrt(task.tol)
     has_norm = not problem.analyses and pull is not None
     if offset is not None and has_norm:
         inside &= pull != 0  # Least squares alone has a small gap long before x is accurate.
