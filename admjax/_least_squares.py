@@ -42,6 +42,36 @@ def conjugate_gradients(
     return norm(rhs) * u, count
 
 
+def conjugate_residuals(
+    product: Callable[[Array], Array], rhs: Array, accuracy: Array, max_steps: int, flat: float
+) -> Fit:
+    """Minimise the residual of a semidefinite system, whose norm is about 1.
+
+    It stops at this relative `accuracy`, or where the map takes the residual to `flat` times its
+    length. Unlike conjugate gradients, it stays bounded if the system has no solution.
+    """
+
+    def going(carry: tuple[Array, ...]) -> Array:
+        count, _, r, _, _, _, slope = carry
+        return (count < max_steps) & (inner(r, r) > accuracy**2) & (slope > flat**2)
+
+    def step(carry: tuple[Array, ...]) -> tuple[Array, ...]:
+        count, u, r, direction, image, before, _ = carry
+        bend = product(r)
+        curve, slope = inner(r, bend), ratio(inner(bend, bend), inner(r, r))
+        momentum = ratio(curve, before)
+        direction, image = r + momentum * direction, bend + momentum * image
+        length = ratio(inner(r, image), inner(image, image)) * (slope > flat**2)
+        return count + 1, u + length * direction, r - length * image, direction, image, curve, slope
+
+    peak = jnp.max(jnp.abs(rhs))  # Its squares could overflow, or vanish.
+    size = peak * norm(rhs * ratio(1, peak))
+    zero, one = jnp.zeros_like(rhs), jnp.ones_like(size)
+    first: tuple[Array, ...] = jnp.int32(0), zero, rhs * ratio(1, size), zero, zero, one, one
+    count, u, r, *_, slope = while_loop(going, step, first)
+    return Fit(size * u, norm(r), count, slope <= flat**2)
+
+
 def cgls(
     apply: Callable[[Any], Array],
     adjoint: Callable[[Array], Any],

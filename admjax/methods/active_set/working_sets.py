@@ -23,6 +23,7 @@ from admjax.certificate.residuals import Residuals
 from admjax.methods.active_set import descent
 from admjax.methods.active_set.base import NARROW_EPSILON, ROUGH, ActiveSet, Aim, first_iterate
 from admjax.operators import Operator
+from admjax.operators.base import Columns
 from admjax.problem.fidelities.squares import Squares
 from admjax.problem.model import Problem, Start
 from admjax.problem.regularizer import Regularizer
@@ -73,6 +74,34 @@ class State(NamedTuple):
     calls: Array
 
 
+class ColumnSet:
+    """The columns that are `chosen`, as an operator of any of these `sizes` but the last."""
+
+    def __init__(self, columns: Columns, chosen: Array, sizes: tuple[int, ...]) -> None:
+        self.places = places_of(chosen, jnp.cumsum(chosen, dtype=np.int32) - 1, sizes[-2])
+        self.index = jnp.minimum(self.places, len(chosen) - 1)
+        self.restriction = columns.restriction(self.index)
+
+    def used(self, like: Array) -> Array:
+        """Mark the places that hold a column."""
+        return jnp.expand_dims(self.places == self.index, range(1, like.ndim))
+
+    def of(self, x: Array) -> Array:
+        """Their entries of x, and then zeros."""
+        return jnp.where(self.used(x), x[self.index], 0)
+
+    def spread(self, values: Array, x: Array) -> Array:
+        """x, with their entries replaced."""
+        return x.at[self.places[: len(values)]].set(values, mode="drop")
+
+
+def shared_energies(problem: Problem) -> Array:
+    """The squared length of each column, averaged over those that share a step in the prox."""
+    columns: Any = problem.A.column_set()
+    energies: Any = problem.regularizer.share_steps(like(columns.energies, problem.b))
+    return jnp.where(energies > 0, energies, 1)
+
+
 class WorkingSets(ActiveSet):
     """The sets have these `sizes`, of which the last is all of A. A may be used `budget` times.
 
@@ -82,9 +111,7 @@ class WorkingSets(ActiveSet):
     def __init__(self, problem: Problem, sizes: tuple[int, ...], budget: float) -> None:
         columns = problem.A.column_set()
         assert columns is not None
-        self.columns = columns
-        energies: Any = problem.regularizer.share_steps(like(self.columns.energies, problem.b))
-        self.energies = jnp.where(energies > 0, energies, 1)
+        self.columns, self.energies = columns, shared_energies(problem)
         self.lengths, self.sizes, self.budget = jnp.sqrt(self.energies), sizes, budget
 
     def init(self, problem: Problem, start: Start | None, pull: Array) -> State:
@@ -129,11 +156,11 @@ class WorkingSets(ActiveSet):
         now, mu, sizes, ridge = state.at, state.target, self.sizes, problem.regularizer.curvature
         h = replace(problem.regularizer, curvature=None)
         # For each column, the least mu at which its correlation is not too large.
-        pulls = _by_column(
+        pulls = by_column(
             h.dual_norms(now.g) / (1 if ridge is None else 1 + ridge * h.dual_norms(now.x))
         )
         level = jnp.maximum(mu, CONTINUATION * jnp.max(pulls))
-        kept = _by_column((now.x != 0) | (h.dual_radius() == 0))
+        kept = by_column((now.x != 0) | (h.dual_radius() == 0))
         priorities = jnp.where(kept, jnp.inf, pulls / level)
         chosen, choice, complete = _choose(priorities, self.columns.loads, sizes)
         cut = jnp.where(complete & (level == mu), jnp.minimum(cut, ROUGH), ROUGH)
@@ -142,18 +169,16 @@ class WorkingSets(ActiveSet):
         most = jnp.where(mu > 0, self.budget - state.calls, 0) / cost
         effort = Effort(level, cut**2, floor, most, None if ridge is None else level * ridge)
 
-        places = places_of(chosen, jnp.cumsum(chosen, dtype=np.int32) - 1, sizes[-2])
-        index = jnp.minimum(places, sizes[-1] - 1)
-        used = jnp.expand_dims(places == index, range(1, now.x.ndim))
-        x, g = (jnp.where(used, a[index], 0) for a in (now.x, now.g))
-        restriction, energies = self.columns.restriction(index), self.energies[index]
+        some = ColumnSet(self.columns, chosen, sizes)
+        x, g, index, used = some.of(now.x), some.of(now.g), some.index, some.used(now.x)
+        energies = self.energies[index]
 
         def on_set(size: int) -> tuple[Array, Array, Array]:
             if size == sizes[-1]:
                 return _descend(problem.A, h, self.energies, True, now, effort)
-            on = restriction(size), h.restricted(index[:size]), energies[:size], used[:size]
+            on = some.restriction(size), h.restricted(index[:size]), energies[:size], used[:size]
             found, r, steps = _descend(*on, Iterate(x[:size], now.r, g[:size]), effort)
-            return now.x.at[places[:size]].set(found, mode="drop"), r, steps
+            return some.spread(found, now.x), r, steps
 
         new, r, steps = jax.lax.switch(choice, [functools.partial(on_set, size) for size in sizes])
         new, calls = problem.admit(new), cost * (steps + 0.5) + 1
@@ -182,7 +207,7 @@ def _secant(delta: Array, mu: Array, r: Array, last_mu: Array, last_r: Array) ->
     return mu * jnp.exp(jnp.clip(miss / jnp.clip(power, epsilon(r), 1), -widest, widest))
 
 
-def _by_column(values: Array) -> Array:
+def by_column(values: Array) -> Array:
     """With several channels, a column of the matrix serves a row of x."""
     return jnp.max(values, tuple(range(1, values.ndim)))
 

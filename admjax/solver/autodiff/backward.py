@@ -66,6 +66,11 @@ class Estimate(NamedTuple):
     older: tuple[Any, Any]
 
 
+def tolerance_for(tol: Array) -> Array:
+    """The relative residual above which a linear solve has failed."""
+    return root(jnp.clip(tol, DEFAULT_TOL[64], DEFAULT_TOL[32]))
+
+
 def solve_linear(apply: Map, adjoint: Map, r: Any, effort: Effort) -> Any:
     """Return the z with apply(z) = r, or NaN. I − `apply` should not expand."""
     rhs, unravel = ravel(r)
@@ -74,9 +79,9 @@ def solve_linear(apply: Map, adjoint: Map, r: Any, effort: Effort) -> Any:
     peak, small = jnp.max(jnp.abs(rhs)), rhs.size <= SMALL
     rhs *= ratio(1, peak)  # Its squares could overflow, or vanish.
     rhs, size = rhs * ratio(1, norm(rhs)), peak * norm(rhs)
-    # The residual aims at `tol`, and has failed above its root. Neither is looser than by default.
+    # The residual aims at `tol`, but no higher than by default.
     aim = jnp.clip(effort.tol, floor, DEFAULT_TOL[32]) * (1 if small else effort.slack)
-    tolerance = root(jnp.clip(effort.tol, DEFAULT_TOL[64], DEFAULT_TOL[32]))
+    tolerance = tolerance_for(effort.tol)
     found = _iterate(apply, unravel(rhs), aim, tolerance, effort.patience)
 
     good = found.residual <= tolerance

@@ -13,13 +13,10 @@ from jax import Array
 from admjax._derivatives import implicit
 from admjax._pytree import replace
 from admjax.methods.accelerated.method import splitting_of
-from admjax.problem.model import Problem
+from admjax.problem.model import Problem, Start
 from admjax.solver.autodiff.backward import Effort, solve_linear
 from admjax.solver.autodiff.polish import polished
 from admjax.solver.run import Run
-
-# The fields of a `Solution` that have a derivative.
-Fields = dict[str, Array | None]
 
 
 class Step(NamedTuple):
@@ -56,19 +53,14 @@ class Step(NamedTuple):
         return _times(solve_linear(apply, adjoint, _times(r, roots), effort), inverses)
 
 
-def fixed_point(problem: Problem, run: Run, tol: Array) -> Fields:
-    """Functions of one problem that have the derivatives of its x, y, v and intercept."""
+def fixed_point(problem: Problem, run: Run, tol: Array) -> Start:
+    """Functions of one problem that have the derivatives of its x, y and v."""
     effort = Effort(jnp.fmax(tol, run.certified[1]), run.iterations)
     if not problem.regularizer.has_value:  # No error in an active set hides that of the solve.
         effort = effort._replace(slack=1.0)
     effort = jax.lax.stop_gradient(effort)
     step = Step(problem, _state(problem, run, effort), effort)
-    _, answer = step.sweep(implicit(Step.move, step, step.state.u, Step.solve))
-    fields, samples = {"x": problem.signal(answer.x), "y": answer.y, "v": answer.v}, problem.samples
-    if samples is None:
-        return fields
-    fields["y"] = samples.dual(answer.y)
-    return fields | ({"intercept": problem.intercept(answer.x)} if samples.has_intercept else {})
+    return step.sweep(implicit(Step.move, step, step.state.u, Step.solve))[1]
 
 
 def _state(problem: Problem, run: Run, effort: Effort) -> Any:
