@@ -33,6 +33,8 @@ ROOM = 1.25, 2.5
 # A round lowers mu to no less than this share of that which x now suits. Further down, the set
 # fills with columns that must leave again.
 CONTINUATION = 0.2
+# The last round aims this much below its goal, since a few more steps cost less than another round.
+MARGIN = 0.2
 # So many halvings place the edge of a set to a few thousandths of the bound.
 BISECTIONS = 11
 # While the mu of a `Ball` is being found, a round need cut the error to no less than this share.
@@ -163,7 +165,7 @@ class WorkingSets(ActiveSet):
         kept = by_column((now.x != 0) | (h.dual_radius() == 0))
         priorities = jnp.where(kept, jnp.inf, pulls / level)
         chosen, choice, complete = _choose(priorities, self.columns.loads, sizes)
-        cut = jnp.where(complete & (level == mu), jnp.minimum(cut, ROUGH), ROUGH)
+        cut = jnp.where(complete & (level == mu), jnp.minimum(MARGIN * cut, ROUGH), ROUGH)
         floor = epsilon(mu) ** 2 * jnp.max(abs2(now.g) / self.energies)
         cost = 2 * jnp.array(sizes, mu.dtype)[choice] / sizes[-1]
         most = jnp.where(mu > 0, self.budget - state.calls, 0) / cost

@@ -56,7 +56,8 @@ def before_iteration(plan: Plan, has_free: bool, batch: Batch) -> Run:
         pull = problem.A.adjoint(b)
         state, offset = solver.init(problem, task.start, pull), problem.zero() if has_free else None
         run = new_run(task, state, offset, jnp.stack([b, 0 * b]) if has_free else None, b, pull)
-        return run.update(calls=run.calls + 2 * (task.start is not None))
+        # Rounding widens the certified gap, and one refused answer costs a factorisation.
+        return run.update(calls=run.calls + 2 * (task.start is not None), goal=run.goal / 2)
 
     def look(task: Task, run: Run) -> Run:
         """Estimate the error, for the first round's aim. It is left out of the history."""
