@@ -39,7 +39,7 @@ def pytest_configure(config: pytest.Config) -> None:
 
 @pytest.fixture(autouse=True, scope="module")
 def _room_for_code() -> None:
-    """Each compiled kernel is mapped into memory, and Linux allows a process 65,530 mappings."""
+    """Linux allows a process 65,530 memory maps, and the tests' own `jit`s keep every program."""
     maps = Path("/proc/self/maps")
     if maps.exists() and maps.read_bytes().count(b"\n") > 40_000:
         jax.clear_caches()

@@ -20,7 +20,7 @@ ROOT = Path(__file__).parents[1]
 
 
 def calls() -> dict[str, Callable[[], Any]]:
-    """What a user would type, in 32-bit: a 250×500 lasso, and MRI from 30% of 256² samples."""
+    """What a user would type, in 32-bit: a 250×500 lasso, MRI at 256², and tables of 200×30."""
     rng = np.random.default_rng(0)
     A = np.float32(rng.standard_normal((250, 500)) / 16)
     x = rng.standard_normal((32, 500)) * (rng.random((32, 500)) < 0.1)
@@ -29,7 +29,8 @@ def calls() -> dict[str, Callable[[], Any]]:
     seen = (rng.random(picture.shape) < 0.3) | np.outer(low, low)
     samples = np.complex64(np.fft.fft2(picture, norm="ortho")[seen])
     large = np.float32(rng.standard_normal((1000, 5000)) / 32)
-    many = np.tile(b, (8, 1))
+    many, table = np.tile(b, (8, 1)), np.float32(rng.standard_normal((216, 30)))
+    y = np.float32(table[:, :5].sum(1) + rng.standard_normal(216))
     return {
         "dense lasso": lambda: admjax.lasso(A, b[0], 0.03),
         "batch of 32": lambda: admjax.lasso(A, b, 0.03),
@@ -41,6 +42,8 @@ def calls() -> dict[str, Callable[[], Any]]:
         ),
         "under jit": lambda: jax.jit(admjax.lasso)(A, b[0], 0.03),
         "under grad": lambda: jax.grad(lambda mu: admjax.lasso(A, b[0], mu).x.sum())(0.03),
+        "cross-validation": lambda: admjax.lasso_cv(table[:200], y[:200], intercept=True),
+        "16 tables": lambda: [admjax.lasso(table[:m], y[:m], 3.0) for m in range(200, 216)],
     }
 
 

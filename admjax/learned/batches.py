@@ -10,6 +10,7 @@ import jax.numpy as jnp
 from jax import Array
 
 from admjax._inputs import as_count, as_numbers
+from admjax._programs import jit
 from admjax.learned._checks import split_key
 
 
@@ -44,7 +45,7 @@ def _in_turn(data: Iterator[Any], steps: int) -> Iterator[Any]:
             ) from None
 
 
-@functools.partial(jax.jit, static_argnums=3)
+@functools.partial(jit, static_argnums=3)
 def _choose(data: Any, keys: Array, step: int, batch_size: int) -> Any:
     chosen = jax.random.randint(keys[step], (batch_size,), 0, len(jax.tree.leaves(data)[0]))
     return jax.tree.map(lambda array: array[chosen], data)

@@ -13,6 +13,7 @@ from jax import Array
 from admjax._bar import open_bar
 from admjax._inputs import as_count
 from admjax._precision import promoting
+from admjax._programs import SOLVE, jit
 from admjax._pytree import Settings, is_concrete, split
 from admjax.learned import batches, optimizers
 from admjax.problem.model import is_finite
@@ -88,7 +89,7 @@ def minimize(
     return params, jnp.asarray(np.array(losses, value.dtype))
 
 
-@functools.partial(jax.jit, static_argnums=(0, 1))
+@functools.partial(jit, kernels=SOLVE, static_argnums=(0, 1))
 def _step(optimizer: Any, settings: Settings, fixed: Any, trained: Any, state: Any) -> Any:
     objective, arrays, batch = fixed
 

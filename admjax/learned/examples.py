@@ -5,12 +5,12 @@ import itertools
 from collections.abc import Callable, Iterator
 from typing import Any
 
-import jax
 import jax.numpy as jnp
 from jax import Array
 
 from admjax._inputs import as_numbers
 from admjax._precision import cast, inexact_dtype
+from admjax._programs import jit
 from admjax._pytree import replace
 from admjax.learned import batches
 from admjax.learned._checks import raise_faults
@@ -74,7 +74,7 @@ def _as_batch(A: Operator, b: Any, x: Any, dtype: Any) -> Batch:
     return jnp.asarray(b.reshape(-1, *A.out_shape)), jnp.asarray(x.reshape(-1, *A.in_shape))
 
 
-@jax.jit
+@jit
 def _faults(problem: Problem, b: Array, x: Array) -> dict[str, Array]:
     message = "`{}` holds NaN or Inf. Remove those examples."
     data = {message.format("b_train"): b, message.format("x_train"): x}

@@ -7,6 +7,7 @@ import jax
 from jax import Array
 
 from admjax._precision import promoting
+from admjax._programs import SOLVE, jit
 from admjax.learned import adaptive, inverse, parameters, thresholded
 from admjax.learned._checks import raise_faults
 from admjax.learned.parameters import Params
@@ -49,7 +50,7 @@ def apply(
     return xs
 
 
-@functools.partial(jax.jit, static_argnums=2)
+@functools.partial(jit, kernels=SOLVE, static_argnums=2)
 def _apply(
     params: Params, problem: Problem, shrinkage: Shrinkage | None
 ) -> tuple[Array, dict[str, Array]]:
@@ -66,7 +67,7 @@ def read(params: Any, problem: Problem, shrinkage: Shrinkage | None) -> Params:
     return parameters.read(params, in_shape, dtype, own_shrinkage=shrinkage is not None)
 
 
-@functools.partial(jax.jit, static_argnums=(1, 2))
+@functools.partial(jit, kernels=SOLVE, static_argnums=(1, 2))
 def build(problem: Problem, shrinkage: Shrinkage | None, is_adaptive: bool) -> Layers:
     """Prepare the layers for this problem's A."""
     A, dtype = by_adjoints(problem.A.prepared()), problem.b.dtype

@@ -70,6 +70,15 @@ def picture(kind: str, n: int) -> Task:
     return Task(A, b, regularizer, admjax.Squares, 0.03, x)
 
 
+def large() -> Task:
+    """1000×5000, with 100 nonzeros, at a hundredth of the largest mu."""
+    rng = np.random.default_rng(0)
+    A = rng.standard_normal((1000, 5000)) / 1000**0.5
+    x = rng.standard_normal(5000) * (rng.permutation(5000) < 100)
+    b = A @ x + 0.003 * rng.standard_normal(1000)
+    return Task(A, b, admjax.L1(), admjax.Squares, 0.01 * np.abs(b @ A).max(), x)
+
+
 def groups() -> Task:
     """250×1000, with 12 of 200 groups nonzero."""
     rng, labels = np.random.default_rng(0), np.arange(1000) // 5
@@ -96,4 +105,5 @@ for name, fidelity in ("lasso", admjax.Squares), ("BPδ", admjax.Ball):
 for name in "TV denoising", "TV deblurring", "TV MRI", "wavelet MRI":
     for side in 96, 256:
         TASKS[f"{name}, {side}²"] = functools.partial(picture, name, side)
-TASKS |= {"groups, 250×1000": groups, "matrix completion, 100²": completion}
+TASKS |= {"lasso, 1000×5000": large, "groups, 250×1000": groups}
+TASKS["matrix completion, 100²"] = completion

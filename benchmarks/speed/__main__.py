@@ -19,6 +19,7 @@ RACES = {
     "path": large.path,
     "groups": large.groups,
     "cv": cross_validation.main,
+    "call": costs.call,
     "iteration": costs.iteration,
     "transforms": costs.transforms,
     "stragglers": costs.stragglers,

@@ -1,4 +1,4 @@
-"""What the parts cost: an iteration, a transform and a straggler."""
+"""What the parts cost: a call, an iteration, a transform and a straggler."""
 
 import functools
 import warnings
@@ -27,6 +27,18 @@ def _repeat(f: Callable[..., jax.Array], count: int, x: jax.Array, *others: Any)
 
 def _both_ways(x: jax.Array, A: ops.Operator) -> jax.Array:
     return A.H @ (A @ x)
+
+
+def call() -> None:
+    """What a plain call adds to a tiny solve under `jit`, with a matrix and with a transform."""
+    (A, _, (b,)), case = problems(20, 50, 1), hadamard.problem(0.3, 0.1, 1e-3, 0, 64)
+    tiny = {"20×50": (A, b), "WHT, n = 64": (ops.partial_wht(64, case.rows, case.perm), case.b)}
+    rows = []
+    for name, data in tiny.items():
+        solvers = admjax.lasso, jax.jit(admjax.lasso)
+        plain, jitted = side_by_side(*(functools.partial(f, *data, 0.05) for f in solvers))
+        rows.append((name, 1e3 * plain, 1e3 * jitted, 1e3 * (plain - jitted)))
+    table(("A", "plain ms", "under jit ms", "fixed cost ms"), rows)
 
 
 def iteration() -> None:

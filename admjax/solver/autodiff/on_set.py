@@ -6,6 +6,7 @@ I + J M⁻¹ J K, for the symmetric M = J − JKJ. So the linear solve needs onl
 """
 
 import functools
+from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import jax
@@ -18,7 +19,6 @@ from admjax._derivatives import implicit
 from admjax._least_squares import conjugate_residuals
 from admjax._numerics import FLOOR, epsilon, nan_where, norm, ratio, restrict
 from admjax.methods.active_set.working_sets import ColumnSet, by_column, shared_energies
-from admjax.operators import Operator
 from admjax.operators.differentiable import ByAdjoint
 from admjax.problem.fidelities.squares import Squares
 from admjax.problem.model import Problem, Start
@@ -52,7 +52,8 @@ class Lasso(NamedTuple):
     def move(self, x: Array) -> Array:
         return self.prox(self.ahead(x)) - x
 
-    def gram(self, A: Operator, v: Array) -> Array:
+    def gram(self, v: Array) -> Array:
+        A = self.problem.A
         return restrict(A.adjoint(A.apply(v / self.lengths)), v) / self.lengths
 
 
@@ -63,7 +64,10 @@ def applies(run: Run) -> Array:
 
 
 def answer(problem: Problem, run: Run, tol: Array, sizes: tuple[int, ...]) -> Start:
-    """Functions that have the derivatives of x and y. The sets have these `sizes`."""
+    """Functions that have the derivatives of x and y. The sets have these `sizes`.
+
+    A `Ball` is the lasso at a mu that moves so as to keep the residual on its edge.
+    """
     held, x, F = jax.lax.stop_gradient(problem), run.whole.x, problem.fidelity
     assert run.best.y is not None
     lengths = jnp.sqrt(shared_energies(held))
@@ -98,12 +102,12 @@ def _identity(given: Any, mu: Array, r: Array, transposed: bool) -> Array:
 
 def _solve(sizes: tuple[int, ...], lasso: Lasso, x: Array, r: Array, transposed: bool) -> Array:
     """Return the z with (I − JK) z = r, or with its transpose, or NaN."""
-    A, lengths, u = lasso.problem.A, lasso.lengths, lasso.ahead(x)
+    lengths, u = lasso.lengths, lasso.ahead(x)
     if transposed:
         w = _on_least_set(sizes, lasso, u, r.conj() / lengths)
-        return r + (lengths * (w - lasso.gram(A, w))).conj()
+        return r + (lengths * (w - lasso.gram(w))).conj()
     v = r * lengths
-    return r + _on_least_set(sizes, lasso, u, v - lasso.gram(A, v)) / lengths
+    return r + _on_least_set(sizes, lasso, u, v - lasso.gram(v)) / lengths
 
 
 def _on_least_set(sizes: tuple[int, ...], lasso: Lasso, u: Array, v: Array) -> Array:
@@ -140,10 +144,10 @@ def _on_least_set(sizes: tuple[int, ...], lasso: Lasso, u: Array, v: Array) -> A
 
 
 def _on_all(lasso: Lasso, u: Array, v: Array) -> Array:
-    return _through_inverse(lasso, functools.partial(lasso.gram, lasso.problem.A), u, v)
+    return _through_inverse(lasso, lasso.gram, u, v)
 
 
-def _through_inverse(lasso: Lasso, gram: Any, u: Array, v: Array) -> Array:
+def _through_inverse(lasso: Lasso, gram: Callable[[Array], Array], u: Array, v: Array) -> Array:
     _, J = jax.linearize(lasso.prox, u)  # The entries that it mixes share their length.
 
     def product(w: Array) -> Array:
