@@ -33,8 +33,9 @@ ROOM = 1.25, 2.5
 # A round lowers mu to no less than this share of that which x now suits. Further down, the set
 # fills with columns that must leave again.
 CONTINUATION = 0.2
-# The last round aims this much below its goal, since a few more steps cost less than another round.
-MARGIN = 0.2
+# A last round goes on to this share of its aim, to spare another round, for as long as its steps
+# have cost less than this many products with A.
+MARGIN, SPARE_CALLS = 0.1, 2
 # So many halvings place the edge of a set to a few thousandths of the bound.
 BISECTIONS = 11
 # While the mu of a `Ball` is being found, a round need cut the error to no less than this share.
@@ -52,12 +53,14 @@ class Iterate(NamedTuple):
 class Effort(NamedTuple):
     """Descend at this mu until the squared violation is `cut` times its first, or `floor`.
 
+    It aims lower for the first `spare` steps, and takes at most `steps`.
     `damping` is mu times the curvature of any ridge, which the steps treat as part of A*A.
     """
 
     mu: Array
     cut: Array
     floor: Array
+    spare: Array
     steps: Array
     damping: Array | None
 
@@ -165,11 +168,13 @@ class WorkingSets(ActiveSet):
         kept = by_column((now.x != 0) | (h.dual_radius() == 0))
         priorities = jnp.where(kept, jnp.inf, pulls / level)
         chosen, choice, complete = _choose(priorities, self.columns.loads, sizes)
-        cut = jnp.where(complete & (level == mu), jnp.minimum(MARGIN * cut, ROUGH), ROUGH)
+        last = complete & (level == mu)
+        cut = jnp.where(last, jnp.minimum(cut, ROUGH), ROUGH)
         floor = epsilon(mu) ** 2 * jnp.max(abs2(now.g) / self.energies)
         cost = 2 * jnp.array(sizes, mu.dtype)[choice] / sizes[-1]
         most = jnp.where(mu > 0, self.budget - state.calls, 0) / cost
-        effort = Effort(level, cut**2, floor, most, None if ridge is None else level * ridge)
+        damping = None if ridge is None else level * ridge
+        effort = Effort(level, cut**2, floor, last * SPARE_CALLS / cost, most, damping)
 
         some = ColumnSet(self.columns, chosen, sizes)
         x, g, index, used = some.of(now.x), some.of(now.g), some.index, some.used(now.x)
@@ -259,7 +264,9 @@ def _descend(
 
     def going(carry: tuple[descent.State, Array]) -> Array:
         state, (steps, aim) = carry
-        short = (state.violation > aim) | jnp.isinf(aim)
+        short = (state.violation > aim * jnp.where(steps < effort.spare, MARGIN**2, 1)) | jnp.isinf(
+            aim
+        )
         return short & (steps < effort.steps) & jnp.isfinite(state.curvature)
 
     first = descent.init(start.x, g), jnp.array([0, jnp.inf], effort.mu.dtype)

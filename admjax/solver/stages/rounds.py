@@ -30,6 +30,10 @@ from admjax.solver.stages.begin import new_run
 from admjax.solver.stages.iterate import next_pause, observe
 from admjax.solver.stages.verify import verify
 
+# The first stage aims at this share of `tol`. Rounding widens the certified gap, and one answer that
+# is refused costs a factorisation.
+AIM = 0.75
+
 
 def take_round(solver: ActiveSet, task: Task, run: Run) -> Run:
     """Take one round. If the solver gives up, its best point is verified as it stands."""
@@ -56,8 +60,7 @@ def before_iteration(plan: Plan, has_free: bool, batch: Batch) -> Run:
         pull = problem.A.adjoint(b)
         state, offset = solver.init(problem, task.start, pull), problem.zero() if has_free else None
         run = new_run(task, state, offset, jnp.stack([b, 0 * b]) if has_free else None, b, pull)
-        # Rounding widens the certified gap, and one refused answer costs a factorisation.
-        return run.update(calls=run.calls + 2 * (task.start is not None), goal=run.goal / 2)
+        return run.update(calls=run.calls + 2 * (task.start is not None), goal=AIM * run.goal)
 
     def look(task: Task, run: Run) -> Run:
         """Estimate the error, for the first round's aim. It is left out of the history."""
