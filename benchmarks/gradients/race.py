@@ -59,7 +59,7 @@ def by_cvxpylayers(A: np.ndarray, method: str, mode: str) -> Solver:
     """The layer is built once, outside the timing, with A as a constant."""
     x, b, mu = cp.Variable(A.shape[1]), cp.Parameter(len(A)), cp.Parameter(nonneg=True)
     problem = cp.Problem(cp.Minimize(mu * cp.norm1(x) + cp.sum_squares(A @ x - b) / 2))
-    layer = CvxpyLayer(problem, [b, mu], [x])
+    layer = CvxpyLayer(problem, [b, mu], [x], solver=cp.DIFFCP)  # Others ignore these options.
 
     def solve(_: Any, b: Any, mu: Any, tol: float) -> jax.Array:
         names = ("eps",) if method == "SCS" else ("tol_gap_abs", "tol_gap_rel", "tol_feas")
