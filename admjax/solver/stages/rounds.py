@@ -30,8 +30,8 @@ from admjax.solver.stages.begin import new_run
 from admjax.solver.stages.iterate import next_pause, observe
 from admjax.solver.stages.verify import verify
 
-# The first stage aims at this share of `tol`. Rounding widens the certified gap, and one answer that
-# is refused costs a factorisation.
+# The first stage aims at this share of `tol`. Rounding widens the certified gap, and one answer
+# that is refused costs a factorisation.
 AIM = 0.75
 
 
