@@ -55,7 +55,7 @@ def extent(task: Task, fit_free: bool = True) -> tuple[Array, Array]:
         y, v = fit.y, fit.v
     one = batches.Task(problem, options["method"], None)
     found = _extent(read_batch(one, None, options["sample_weight"], options["intercept"]), y, v)
-    if is_concrete(found) and not np.isfinite(found[0]).all():
+    if is_concrete(found) and not np.isfinite(np.asarray(found[0])).all():
         task.solve(max_iter=0, init=None, progress=False)
     return found
 

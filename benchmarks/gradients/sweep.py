@@ -147,7 +147,8 @@ def report(results: list[Result]) -> None:
 
 def main(count: int = 27) -> None:
     """Check every kind: the problems that are clear of kinks, then those with one within `tol`."""
-    kinds = [kind for kind in KINDS if kind.bits == 32 and kind.family != "regression"]
+    with_intercept = "regression", "raw", "robust", "sums"
+    kinds = [kind for kind in KINDS if kind.bits == 32 and kind.family not in with_intercept]
     with ProcessPoolExecutor(mp_context=multiprocessing.get_context("spawn")) as pool:
         each = pool.map(functools.partial(check_all, count), kinds)
         results = [*itertools.chain(*tqdm(each, total=len(kinds), disable=None))]
