@@ -126,6 +126,8 @@ def _certify(
     objective = penalty + misfit
     vanished, rounding = (misfit == 0) & (worst == 0), ROUNDINGS * epsilon(size) * objective
     storing = 0 if stored is None else objective - objective_at(problem, at)
+    # That cost is the square of an error which is itself known only to some digits.
+    rounding += epsilon(size) ** 0.5 * jnp.abs(storing)
 
     if noise is None:
         above, scale, sides = fenchel.gaps(problem, at, on_Wx, objective, reach, True)

@@ -67,6 +67,7 @@ def _eliminate(pivot: Array, system: Array) -> Array:
 
 
 def _gram(moves: Array) -> Array:
+    """A row at a time, which on a CPU is quicker than one product of two such flat matrices."""
     flat = moves.reshape(len(moves), -1)
     parts = [flat.real, flat.imag] if jnp.iscomplexobj(flat) else [flat]
-    return functools.reduce(jnp.add, (matmul(part, part.T) for part in parts))
+    return jax.lax.map(lambda i: sum(matmul(p, p[i]) for p in parts), jnp.arange(len(moves)))
