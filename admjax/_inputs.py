@@ -25,6 +25,8 @@ MAX_LENGTH = 2**31 - 1
 MAX_RESULT = 2**31
 # On a CPU, JAX takes over a buffer that is aligned to this many bytes, and need not copy it again.
 ALIGNMENT = 64
+# DLPack's numbers for memory that a CPU can read: its own, and that pinned by CUDA or by ROCm.
+HOST = 1, 3, 11
 
 
 def as_numbers(name: str, values: Any) -> Any:
@@ -164,6 +166,8 @@ def borrowed(name: str, values: Any) -> Any:
             f"{name} has masked entries, which hold no value. Leave them out, as with "
             "operators.Mask(~b.mask) @ A and b.compressed(), or choose a value with .filled()."
         )
+    if _is_on_a_gpu(values):
+        return jnp.from_dlpack(values, copy=True)
     if hasattr(type(values), "__jax_array__") or not is_concrete(parts):
         return jnp.asarray(values)
     try:
@@ -178,6 +182,11 @@ def borrowed(name: str, values: Any) -> Any:
             f"has dtype {array.dtype}."
         )
     return array.astype(dtype, copy=False)
+
+
+def _is_on_a_gpu(values: Any) -> bool:
+    """Recognise another library's array that NumPy cannot read, such as CuPy's or PyTorch's."""
+    return hasattr(type(values), "__dlpack_device__") and values.__dlpack_device__()[0] not in HOST
 
 
 def _nearest_dtype(array: np.ndarray) -> Any:

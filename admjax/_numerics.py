@@ -12,6 +12,7 @@ from jax import Array, lax
 from jax.typing import ArrayLike
 
 from admjax._precision import inexact_dtype, promoting
+from admjax._tuning import for_accelerator, may_be_rough
 
 # XLA's CPU backend hands a sum of this many entries to a library, and compiles nothing for it.
 LONG_SUM = 4096
@@ -45,14 +46,16 @@ def in_full_precision(product: Callable[..., Array], *factors: Array) -> Array:
     several times more slowly. The platform is the one that the code is lowered for.
     """
     default, highest = (functools.partial(product, precision=p) for p in (DEFAULT, HIGHEST))
-    if jax.__version_info__ < (0, 12, 2):
+    if jax.__version_info__ < (0, 12, 2) or for_accelerator():
         return highest(*factors)
     return lax.platform_dependent(*factors, cpu=default, default=highest)
 
 
 @traced_once
 def matmul(a: Array, b: Array) -> Array:
-    """`a @ b`, in full precision."""
+    """`a @ b`, in full precision, except inside `rough_products`."""
+    if may_be_rough():
+        return jnp.matmul(a, b, precision=DEFAULT)
     return in_full_precision(jnp.matmul, a, b)
 
 

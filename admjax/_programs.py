@@ -15,6 +15,7 @@ import jax
 import jax.numpy as jnp
 
 from admjax._pytree import is_concrete
+from admjax._tuning import tuned_for
 
 T = TypeVar("T")
 
@@ -108,7 +109,7 @@ def stage(*static: int, spent: Any = ()) -> Callable[[Callable[..., T]], Callabl
 
     def decorate(function: Callable[..., T]) -> Callable[..., T]:
         by_plan = functools.partial(
-            jit, function, sizes=lambda plan, *_: plan, static_argnums=(0, *static)
+            jit, planned(function), sizes=lambda plan, *_: plan, static_argnums=(0, *static)
         )
         nested, alone = by_plan(), functools.partial(by_plan, STAGE, donate_argnums=spent)
         usual, simpler = alone(), alone(compiler_options=_SIMPLER_CODE)
@@ -121,6 +122,17 @@ def stage(*static: int, spent: Any = ()) -> Callable[[Callable[..., T]], Callabl
         return call
 
     return decorate
+
+
+def planned(function: Callable[..., T]) -> Callable[..., T]:
+    """Trace a function of a plan in the forms that suit the plan's device."""
+
+    @functools.wraps(function)
+    def call(plan: Any, *others: Any) -> T:
+        with tuned_for(plan.device.platform):
+            return function(plan, *others)
+
+    return call
 
 
 def is_eager() -> bool:

@@ -14,6 +14,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
+from admjax._control import map_few
 from admjax._numerics import ROUNDINGS, epsilon, inner, norm, ratio, root
 from admjax.certificate import equilibrium, fenchel
 from admjax.certificate.free import radii
@@ -166,7 +167,7 @@ def _sampled(
         moved = moved._replace(x=at.x, Wx=at.Wx)
         return fenchel.gaps(problem, moved, on_Wx, objective, reach, False)[:2]
 
-    F, (gaps, scales) = problem.fidelity, jax.lax.map(shifted, jnp.array([0, 1, -1], reach.dtype))
+    F, (gaps, scales) = problem.fidelity, map_few(shifted, jnp.array([0, 1, -1], reach.dtype))
     widening = jnp.max(gaps) - gaps[0]
     if problem.basis is not None or problem.analyses:
         widening += sum(_penalties(problem, noise))

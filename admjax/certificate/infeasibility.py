@@ -41,4 +41,6 @@ def _unreachable(problem: Problem) -> Array | float:
     Q, rows = spectrum.rotation, problem.scaling.rows
     b = times(problem.b, rows)
     missed = b - restrict(Q.adjoint(jnp.where(spectrum.values > 0, Q.apply(b), 0)), b)
+    if Q.shape[0] == Q.shape[1]:  # With a full rank, Q need not be orthonormal.
+        missed *= jnp.any(spectrum.values == 0)
     return ratio(inner(missed, missed), norm(times(missed, rows)))

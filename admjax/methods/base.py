@@ -5,6 +5,7 @@ from typing import Any, NamedTuple
 import jax
 from jax import Array
 
+from admjax._pytree import select
 from admjax.problem.model import Point, Problem, Start
 
 # An error or a squared residual must fall to this share of what it was to count as progress.
@@ -62,6 +63,13 @@ class Method:
     def prepare(self, problem: Problem) -> Problem:
         """Do the work on A that every b can share, and return the problem to iterate on."""
         return problem
+
+    def block(self, problem: Problem, state: Any, wanted: Array) -> list[Any]:
+        """Return the state after each of some steps, with no loop. Only those `wanted` count."""
+        states = [state]
+        for flag in wanted:
+            states.append(select(flag, self.step(problem, states[-1]), states[-1]))
+        return states[1:]
 
     def adapt(self, problem: Problem, state: Any, moves: Any) -> Any:
         """Adjust the state after a block of steps, given the move of `position` in each."""

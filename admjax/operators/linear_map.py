@@ -105,6 +105,11 @@ class LinearMap(abc.ABC):
         return any(child.costly for child in self.children)
 
     @property
+    def by_matrices(self) -> bool:
+        """Whether it multiplies dense matrices, which tensor cores do faster and with few digits."""
+        return any(child.by_matrices for child in self.children)
+
+    @property
     def survives_sampling(self) -> bool:
         """Whether sampling its results, or their transform, hardly lowers its norm."""
         return False

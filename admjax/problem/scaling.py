@@ -12,7 +12,7 @@ from admjax._precision import like
 from admjax._pytree import pytree, replace, static
 from admjax.operators import DCT, Diagonal, Operator
 from admjax.operators.base import ColumnSpectrum, RowSpectrum
-from admjax.operators.matrices import svd
+from admjax.operators.matrices import cholesky, svd
 from admjax.operators.matrices.dense import Dense
 from admjax.operators.norm import estimate_norm
 from admjax.operators.preconditioner import fit_bound
@@ -23,6 +23,8 @@ SMALL_ENTRIES = 2**19
 # Each pass scales the columns and then the rows. In the first, one long row can set all the column
 # scales, and the second mends that.
 PASSES = 2
+# The factorisations that work on a dense copy.
+COPIES = "svd", "one-pass svd", "cholesky"
 
 
 @pytree
@@ -97,11 +99,12 @@ def choose_factorisation(problem: Any, allowed: bool) -> str:
 def find_scaling(problem: Any, factorisation: str) -> Scaling:
     """Scale the rows and columns where that is allowed, and diagonalise A A* as chosen.
 
-    A "one-pass svd" compiles sooner, but gives a `norm` of zero if A is ill-conditioned.
+    A "one-pass svd" compiles sooner, but gives a `norm` of zero if A is ill-conditioned. A "cholesky"
+    is for Ax = b alone: its rotation makes the rows orthonormal, and is not orthonormal itself.
     """
     A, b = problem.A, problem.b
-    if factorisation in ("svd", "one-pass svd"):
-        scaling = _from_matrix(problem, one_pass=factorisation != "svd")
+    if factorisation in COPIES:
+        scaling = _from_matrix(problem, factorisation)
     elif factorisation == "known":
         scaling = from_spectrum(A.row_spectrum(), b)
     else:
@@ -137,8 +140,8 @@ def above_rounding(squares: Array) -> Array:
     return jnp.where(squares > (ROUNDINGS * epsilon(squares)) ** 2 * jnp.max(squares), squares, 0)
 
 
-def _from_matrix(problem: Any, one_pass: bool) -> Scaling:
-    A, b = problem.A, problem.b
+def _from_matrix(problem: Any, factorisation: str) -> Scaling:
+    A, b, norm = problem.A, problem.b, None
     matrix = like(A.matrix(), b)
     scaling = _equilibrate(problem, Dense(matrix).squared())
     matrix = scaling.scale_matrix(matrix)
@@ -149,13 +152,16 @@ def _from_matrix(problem: Any, one_pass: bool) -> Scaling:
         kept = jax.lax.stop_gradient(tuple(like(factor, b) for factor in factors))
         frozen = jax.lax.stop_gradient(matrix)
         Q, B, values = svd.follow(matrix, *when(changed, lambda _: svd.decompose(frozen), kept))
+    elif factorisation == "cholesky":
+        Q, B, values, norm = cholesky.whiten(matrix)
     else:
-        Q, B, values = svd.decompose(matrix, one_pass)
+        Q, B, values = svd.decompose(matrix, one_pass=factorisation != "svd")
     rotation = Dense(Q) @ Flatten(A.out_shape)
     # A user's function is still called for every product: its copy only serves to rotate it.
     rotated = Dense(B) @ Flatten(A.in_shape) if A.trusted else rotation @ scaling.scale(A)
     spectrum = RowSpectrum(rotation, rotated, values)
-    return replace(scaling, spectrum=spectrum, norm=jnp.sqrt(jnp.max(values)), calls=copy_calls(A))
+    norm = jnp.sqrt(jnp.max(values)) if norm is None else norm
+    return replace(scaling, spectrum=spectrum, norm=norm, calls=copy_calls(A))
 
 
 def copy_calls(A: Operator) -> int:
@@ -195,4 +201,6 @@ def _balance(energy: Array, negligible: float) -> Array:
     bits = jnp.log2(jnp.where(present, energy, 1)) / 2
     mean = ratio(jnp.sum(bits), jnp.sum(present, dtype=bits.dtype))
     shift = jnp.where(present, jnp.round(mean - bits), 0)
-    return jnp.where(jnp.max(jnp.abs(shift)) > 1, jnp.exp2(shift), 1)
+    # `exp2` may be off in its last digits.
+    power = jax.lax.reduce_precision(jnp.exp2(shift), jnp.finfo(shift.dtype).nexp, mantissa_bits=1)
+    return jnp.where(jnp.max(jnp.abs(shift)) > 1, power, 1)

@@ -6,6 +6,7 @@ In a plain call Python chooses the next stage, and one that is not needed is nev
 
 import functools
 from collections import OrderedDict
+from collections.abc import Callable
 from typing import Any
 
 import jax
@@ -37,26 +38,47 @@ GRACE = 4
 
 def solve(plan: Plan, batch: Batch) -> Run:
     """Return the finished run of every member, in the batch's shape."""
-    flat, group = batch.flat(), functools.partial(_solve_group, plan)
-    if not batch.axes()[0]:
-        run = group(flat)
+    flat = batch.flat()
+    if plan.in_turn and batch.axes()[0]:
+        run = schedule.in_turn(functools.partial(_solve_flat, plan), flat)
     else:
-        run = schedule.in_turn(group, flat) if plan.in_turn else flat.map_rows(group)
+        run = _solve_flat(plan, flat)
     run = batch.unflatten(run)
     progress.close(batch.task.bar, run)
     return run
 
 
-def _solve_group(plan: Plan, batch: Batch) -> Run:
-    """Solve the members of a flat batch, which share their work on A."""
-    batch = in_canonical_form(plan, batch)
-    has_free = free.may_be_free(batch.task.problem)
+def _solve_flat(plan: Plan, batch: Batch) -> Run:
+    """The groups of a flat batch go through each part together."""
+
+    def take(part: Callable[..., Run], *others: Any) -> Run:
+        grouped = batch.axes()[0]
+        return _each_group(plan, part, batch, *others) if grouped else part(plan, batch, *others)
+
     if plan.before is None:
-        batch = prepared(plan, batch)
-        return (_iterate if plan.path == 1 else _iterate_along_path)(plan, has_free, batch)
-    run = _before_iteration(plan, has_free, batch)
-    unsolved = (run.on_host().status == RUNNING).any()
-    return when(unsolved, lambda run: _iterate(plan, has_free, prepared(plan, batch), run), run)
+        return take(_iteration, None)
+    run = take(_first_stage)
+    return when((run.on_host().status == RUNNING).any(), functools.partial(take, _iteration), run)
+
+
+@stage(1)
+def _each_group(plan: Plan, part: Callable[..., Run], batch: Batch, *others: Any) -> Run:
+    return batch.map_rows(functools.partial(part, plan), *others)
+
+
+def _first_stage(plan: Plan, batch: Batch) -> Run:
+    """Solve the members of a group, which share their work on A, without iterating."""
+    batch = in_canonical_form(plan, batch)
+    return _before_iteration(plan, free.may_be_free(batch.task.problem), batch)
+
+
+def _iteration(plan: Plan, batch: Batch, earlier: Run | None) -> Run:
+    """Solve those that any `earlier` stage has left."""
+    batch = in_canonical_form(plan, batch)
+    has_free, batch = free.may_be_free(batch.task.problem), prepared(plan, batch)
+    if earlier is None and plan.path > 1:
+        return _iterate_along_path(plan, has_free, batch)
+    return _iterate(plan, has_free, batch, earlier)
 
 
 def in_canonical_form(plan: Plan, batch: Batch) -> Batch:
@@ -84,7 +106,8 @@ def scaling_of(plan: Plan, problem: Problem) -> Scaling:
     if problem.scaling.norm is not None:
         return problem.scaling
     problem = _without_data(problem)
-    if plan.factorisation == "svd" and is_plain(problem):
+    # An accelerator would have to be waited for, to tell whether one pass was enough.
+    if plan.factorisation == "svd" and plan.device.is_cpu and is_plain(problem):
         scaling = _scaling(plan._replace(factorisation="one-pass svd"), problem)
         if scaling.norm:
             return scaling
@@ -122,7 +145,7 @@ def _by_python(plan: Plan, has_free: bool, batch: Batch, run: Run) -> Run:
 
 def _in_one_loop(plan: Plan, batch: Batch, run: Run) -> Run:
     """Pass through every stage that the plan allows. Each does nothing if no member needs it."""
-    allowed = {ALONE: batch.shape, DIAGNOSE: True, NEWTON: plan.after}
+    allowed = {ALONE: batch.shape and plan.tail, DIAGNOSE: True, NEWTON: plan.after}
 
     def round_(run: Run) -> Run:
         run = _advance(plan, True, batch, run)
@@ -182,8 +205,11 @@ def _begin(plan: Plan, has_free: bool, batch: Batch, earlier: Run | None) -> Run
 def _advance(plan: Plan, repairs: bool, batch: Batch, run: Run, grace: Any = 0) -> Run:
     """Iterate, then verify. They are one program, so that their products share compiled code."""
 
+    # Where no member steps alone, the last block of a chunk has to stop at `max_iter` itself.
+    whole = bool(batch.shape and plan.tail)
+
     def can_step(task: Task, run: Run) -> Array:
-        room = run.iterations + plan.block <= task.max_iter if batch.shape else True
+        room = run.iterations + plan.block <= task.max_iter if whole else True
         return (run.stage == ITERATE) & room
 
     def can_verify(task: Task, run: Run) -> Array:
@@ -197,11 +223,11 @@ def _advance(plan: Plan, repairs: bool, batch: Batch, run: Run, grace: Any = 0) 
 
     def work(share: Batch, run: Run) -> Run:
         if plan.chunk > plan.tail or not batch.shape:
-            block = functools.partial(iterate.advance, plan.block, bool(batch.shape))
+            block, stays = functools.partial(iterate.advance, plan, whole), plan.device.is_cpu
             run = schedule.in_chunks(
-                block, can_step, share, run, plan.chunk, plan.tail, repeat=True, grace=grace
+                block, can_step, share, run, plan.chunk, plan.tail, repeat=stays, grace=grace
             )
-        if batch.shape:
+        if whole:
             run = run.update(stage=jnp.where(run.stage == ITERATE, ALONE, run.stage))
         return schedule.in_chunks(check, can_verify, share, run, plan.chunk)
 
@@ -212,14 +238,16 @@ def _advance(plan: Plan, repairs: bool, batch: Batch, run: Run, grace: Any = 0) 
 def _visit(plan: Plan, rare: int, batch: Batch, run: Run) -> Run:
     """Take each member that needs it through one of the rarer stages."""
     works: dict[int, Any] = {
-        ALONE: functools.partial(iterate.advance, plan.block, False),
+        ALONE: functools.partial(iterate.advance, plan, False),
         REPAIR: functools.partial(verify.verify, plan, True),
         NEWTON: functools.partial(rounds.after_iteration, plan),
         DIAGNOSE: verify.diagnose,
     }
-    work = functools.partial(
-        schedule.in_chunks, works[rare], lambda _, run: run.stage == rare, repeat=rare == ALONE
-    )
+
+    def work(share: Batch, run: Run) -> Run:
+        due, repeat = (lambda _, run: run.stage == rare), rare == ALONE
+        return schedule.in_chunks(works[rare], due, share, run, plan.rare_chunk, repeat=repeat)
+
     return schedule.by_device(work, batch, run, plan.shares)
 
 

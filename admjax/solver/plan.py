@@ -13,6 +13,7 @@ import jax.numpy as jnp
 import numpy as np
 
 from admjax._pytree import is_concrete
+from admjax._tuning import default_platform
 from admjax.certificate.free import is_opaque
 from admjax.certificate.repair import is_possible
 from admjax.methods.accelerated.method import Accelerated
@@ -28,10 +29,10 @@ from admjax.problem.fidelities.huber import Huber
 from admjax.problem.fidelities.squares import Squares
 from admjax.problem.model import Problem
 from admjax.problem.regularizers.l1 import L1
-from admjax.problem.scaling import choose_factorisation, copy_calls, is_small
+from admjax.problem.scaling import COPIES, choose_factorisation, copy_calls, is_small
 from admjax.solver.batch import Batch, Task, owned
 
-WORKING_SETS, EXACT_SOLVE = "working sets", "exact solve"
+WORKING_SETS, EXACT_SOLVE, DESCENT = "working sets", "exact solve", "descent"
 
 # Steps between estimates of the error. Fewer spend more on checking, and more overshoot.
 BLOCK = 8
@@ -92,12 +93,30 @@ BUDGET = 8
 # Without a copy, its step takes about this many of conjugate gradients, each costing an iteration.
 STEP_COST = 30
 
+# The rest are an accelerator's, as measured on an H100. So many entries of x and y, over all the
+# members of a chunk, keep it busy. Below that, the time of a step is mostly that of its launches.
+FULL_DEVICE = 2**22
+# A step of Newton's method takes at least as long as this many iterations.
+LEAST_STEP_COST = 25
+# A wide lasso with more entries than this begins with descent. A smaller one is quick to factorise.
+DESCENT_ENTRIES = 2**14
+# For one lasso whose matrix holds more than this, working sets spare enough passes over memory.
+SETS_ENTRIES = 2**25
+# Descent takes this many steps between estimates, as they are cheaper than the iteration's. It may
+# take as long as the factorisation and the iteration would, within this range of steps.
+DESCENT_BLOCK = 16
+DESCENT_RANGE = 128, 640
+
 
 class Device(NamedTuple):
     """Where a solve runs, and across how many such devices its batch may be sharded."""
 
     platform: str
     shares: int
+
+    @property
+    def is_cpu(self) -> bool:
+        return self.platform == "cpu"
 
 
 class FirstStage(NamedTuple):
@@ -138,14 +157,16 @@ class Plan(NamedTuple):
         before, after: The active-set solvers that come before and after the iteration, if any.
         support: The most entries of x on which an answer is polished, or 0 if it is not.
         opaque: Whether every certificate must move y, since a regularizer has only a prox.
-        factorisation: How the iteration gets a spectrum of A: by an "svd" of a dense copy, as
-            "known" to the operator, or "none", which makes its step linearised.
+        factorisation: How the iteration gets a spectrum of A: by an "svd" or a "cholesky" of a
+            dense copy, as "known" to the operator, or "none", which makes its step linearised.
         block: The steps between estimates of the error.
+        unrolled: Whether they are written out, with no loop.
         picture: Whether x is so large that a step should spare passes over memory.
         in_turn: Whether members with their own set-up are solved in turn, and not together.
         path: The number of values that are solved in order, each from the answer before it.
         shares: The number of devices whose members are scheduled separately.
         chunk, tail: The members that step together, and how many may be left to step alone.
+        rare_chunk: The members that go through one of the rarer stages together.
         simple_code: Whether a plain call asks XLA for simpler code, which compiles sooner.
     """
 
@@ -157,12 +178,14 @@ class Plan(NamedTuple):
     opaque: bool
     factorisation: str
     block: int
+    unrolled: bool
     picture: bool
     in_turn: bool
     path: int
     shares: int
     chunk: int
     tail: int
+    rare_chunk: int
     simple_code: bool
 
     @property
@@ -176,8 +199,7 @@ def device_of(tree: Any, method: Method) -> Device:
     """Go by where the arrays are. Under `jit` that is not known, and the default device counts."""
     leaves = jax.tree.leaves(tree)
     held = [a for a in leaves if isinstance(a, jax.Array) and is_concrete(a) and a.committed]
-    device: Any = next(iter(held[0].devices())) if held else jax.config.jax_default_device
-    platform = jax.default_backend() if device is None else getattr(device, "platform", device)
+    platform = next(iter(held[0].devices())).platform if held else default_platform()
     platform = (isinstance(method, Accelerated) and method.tuned_for) or platform
     if is_concrete(leaves):
         return Device(platform, max((len(a.devices()) for a in held), default=1))
@@ -218,56 +240,75 @@ def _plan(structure: Any, types: tuple[Any, ...], device: Device) -> Plan:
 
 
 def _choose(batch: Batch, device: Device) -> Plan:
-    task, given, cpu = batch.example, batch.task.problem, device.platform == "cpu"
+    task, given, cpu = batch.example, batch.task.problem, device.is_cpu
     problem, method, members = canonical(task.problem), task.method, batch.count(batch.axes()[1])
     A, tunes = problem.A, isinstance(method, Accelerated)
     # Work is done piece by piece only on one CPU. An accelerator or other devices would idle.
     serial = cpu and device.shares == 1 and 0 not in batch.shape
 
-    before, path = _first_stage(batch, problem, serial)
-    factorisation = choose_factorisation(problem, method.factorize if tunes else True)
-    after = _newton(problem, factorisation, method.finish) if tunes and task.rule == "gap" else None
+    factorisation = _factorisation(problem, method, cpu)
+    before, path = _first_stage(batch, problem, factorisation, cpu, serial)
+    newton = tunes and task.rule == "gap"
+    after = _newton(problem, factorisation, method.finish, cpu) if newton else None
     together = members if before is not None else members // path
     shares = math.gcd(together, device.shares) if together else 1
-    chunk, tail = _chunks(problem, together // shares, cpu)
+    chunk, tail, rare_chunk = _chunks(problem, together // shares, cpu)
     lengths = *A.shape, *(leaf.size for leaf in jax.tree.leaves(A) if np.ndim(leaf) == 1)
+    by_sets = before is not None and before.name != DESCENT
     return Plan(
         device,
         batch.shape + A.shape,
         before,
         after,
-        _support(problem, factorisation, members)
-        if tunes and method.finish and task.rule == "gap"
-        else 0,
+        _support(problem, factorisation, members) if newton and method.finish else 0,
         is_opaque(problem),
         factorisation,
         block=BLOCK,
+        # The paper's rules test each step, and a denoiser takes far longer than a trip.
+        unrolled=not cpu and task.rule == "gap" and problem.regularizer.has_value,
         picture=A.shape[1] > CACHED,
         # Under `vmap`, an active set would be solved in every one of its sizes. And members with
         # their own sample weights share no products.
-        in_turn=before is not None or (serial and bool(owned(given.samples))),
+        in_turn=by_sets or (serial and bool(owned(given.samples))),
         path=path,
         shares=shares,
         chunk=chunk,
         tail=tail,
+        rare_chunk=rare_chunk,
         simple_code=cpu and max(lengths) <= SHORT,
     )
 
 
-def _first_stage(batch: Batch, problem: Problem, serial: bool) -> tuple[FirstStage | None, int]:
+def _factorisation(problem: Problem, method: Method, cpu: bool) -> str:
+    """With Ax = b, the penalty is no part of the y-step. So one Cholesky factor serves them all."""
+    A, tunes = problem.A, isinstance(method, Accelerated)
+    chosen = choose_factorisation(problem, method.factorize if tunes else True)  # type: ignore[attr-defined]
+    equations = isinstance(problem.fidelity, Exact) and not problem.analyses
+    suits = equations and A.shape[0] <= A.shape[1] and not A.factorized
+    return "cholesky" if chosen == "svd" and suits and not cpu else chosen
+
+
+def _first_stage(
+    batch: Batch, problem: Problem, factorisation: str, cpu: bool, serial: bool
+) -> tuple[FirstStage | None, int]:
     """Return any solver to try before the iteration, and the number of values on the path."""
     task, given, (of_groups, of_members) = batch.task, batch.task.problem, batch.axes()
     members, path = batch.count(of_members), 1 if batch.path is None else batch.shape[batch.path]
+    # While an accelerator has room, all the values of a path take no longer than the hardest.
+    room = not cpu and members * sum(problem.A.shape) <= FULL_DEVICE
+    path = 1 if room else path
     allowed = type(task.method) is Accelerated and task.method.finish and task.rule == "gap"
     if not allowed or 0 in batch.shape:
         return None, path
+    if (room or not (cpu or factorisation == "svd")) and (steps := _descent(problem, members)):
+        return steps, 1
     add_up = serial and owned((given.A, given.samples)) and min(problem.A.shape) >= LEAST_SIDE
     matrices = batch.count(of_groups) if add_up else 1
 
     # For working sets, one b with several parameters is a path too, unless each has its own start.
     one_b = all(b.lead[axis] == 1 for b in owned(given.b) for axis in of_members)
     several = any(own.lead[axis] > 1 for own in owned(given.fidelity) for axis in of_members)
-    values = members if one_b and several and task.start is None else path
+    values = members if one_b and several and task.start is None and not room else path
     if sets := _working_sets(problem, matrices, members // values, values, serial):
         return sets, values
     exactly = serial and path == 1 and task.method.factorize
@@ -278,6 +319,19 @@ def _has_columns(problem: Problem) -> bool:
     """Tell whether the problem can be restricted to some of its columns."""
     A, h = problem.A, problem.regularizer
     return not problem.analyses and h.restrictable and A.trusted and A.column_set() is not None
+
+
+def _descent(problem: Problem, count: int) -> FirstStage | None:
+    """It suits lassos on an accelerator. `count` of them share A. A narrow table is polished."""
+    A, (m, n) = problem.A, problem.A.shape
+    large = min(m, n) > LEAST_SIDE and m * n > (DESCENT_ENTRIES if m < n else LARGE)
+    huge = count == 1 and sum(leaf.size for leaf in jax.tree.leaves(A)) > SETS_ENTRIES
+    if huge or not (large and isinstance(problem.fidelity, Squares) and _has_columns(problem)):
+        return None
+    # An eigendecomposition takes as long as half a step for each row, unless the steps are long.
+    factorising = min(m, n) / 2 / (1 + 4 * count * (m + n) / FULL_DEVICE)
+    least, most = DESCENT_RANGE
+    return FirstStage(DESCENT, A.in_shape[:1], min(least + factorising, most))
 
 
 def _working_sets(
@@ -315,7 +369,7 @@ def _exact_solve(problem: Problem, matrices: int, count: int) -> FirstStage | No
 def _support(problem: Problem, factorisation: str, members: int) -> int:
     """A polish suits a real table with a smooth fidelity."""
     A, (m, n) = problem.A, problem.A.shape
-    table = A.trusted and (A.stored or (factorisation == "svd" and A.squared() is not None))
+    table = A.trusted and (A.stored or (factorisation in COPIES and A.squared() is not None))
     smooth = problem.fidelity.smooth and not (problem.analyses or jnp.iscomplexobj(problem.b))
     known = is_possible(problem)
     most = round((POLISH_WORK / max(members, 1)) ** (1 / 3))
@@ -327,7 +381,7 @@ def _support(problem: Problem, factorisation: str, members: int) -> int:
     return min(n, 2 * m, most // 2) if m <= most else 0
 
 
-def _newton(problem: Problem, factorisation: str, may_copy: bool) -> Newton | None:
+def _newton(problem: Problem, factorisation: str, may_copy: bool, cpu: bool) -> Newton | None:
     """Use a dense copy if that is small enough. Else use products, if the step is linearised."""
     A, (m, n) = problem.A, problem.A.shape
     parts = 2 if jnp.iscomplexobj(problem.b) else 1
@@ -338,16 +392,18 @@ def _newton(problem: Problem, factorisation: str, may_copy: bool) -> Newton | No
     if may_copy and fits and (is_small(A) or not copy_calls(A)):
         # Both are operations at the speed of a matrix product, as measured on a CPU.
         newton = unknowns * length * (2 * unknowns + 100) + unknowns**3 + 1e6
-        step = 16 * parts**2 * m * n * (A.stored or factorisation == "svd") + 300 * length + 1e5
-        return Newton(True, newton / step)
+        step = 16 * parts**2 * m * n * (A.stored or factorisation in COPIES) + 300 * length + 1e5
+        return Newton(True, max(newton / step, 0 if cpu else LEAST_STEP_COST))
     suits = factorisation == "none" and not problem.analyses and min(m, n) <= SHORT
     return Newton(False, STEP_COST) if suits else None
 
 
-def _chunks(problem: Problem, count: int, cpu: bool) -> tuple[int, int]:
-    """The members in a chunk, and how many are left to step alone. An accelerator takes all."""
+def _chunks(problem: Problem, count: int, cpu: bool) -> tuple[int, int, int]:
+    """The members in a chunk, those that are left to step alone, and those in a rarer stage."""
+    m, n = problem.A.shape
     if not cpu:
-        return count, 1
-    chunk = max(CACHED // sum(problem.A.shape), DENSE_CHUNK if problem.A.stored else 1)
-    chunk = min(chunk, count)
-    return chunk, max(1, int(TAIL_SHARE * min(chunk, DENSE_CHUNK)))
+        chunks = math.ceil(count / max(FULL_DEVICE // (m + n), 1))
+        chunk = count and math.ceil(count / chunks)
+        return chunk, 0, min(chunk, max(MAX_ENTRIES // (m + n) ** 2, 1))
+    chunk = min(max(CACHED // (m + n), DENSE_CHUNK if problem.A.stored else 1), count)
+    return chunk, max(1, int(TAIL_SHARE * min(chunk, DENSE_CHUNK))), 1

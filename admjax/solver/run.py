@@ -3,6 +3,7 @@
 import functools
 from typing import Any
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
@@ -89,17 +90,31 @@ class Run:
         """The same run with its counts in NumPy, if they can be read."""
         return replace(self, counts=_readable(self.counts))
 
-    def solution(self) -> Solution:
-        """The answer, as the user gets it."""
-        at, run, certified = self.answer, self.on_host(), _readable(self.certified)
-        objective, gap, infeasibility = (certified[..., i] for i in range(3))
-        penalty = None if run.penalties is None else _readable(run.penalties)[..., 0]
+    def solution(self, on_host: bool) -> Solution:
+        """The answer, as the user gets it. `on_host` says to take the scalars apart in NumPy.
+
+        That compiles less, but an accelerator would have to be waited for.
+        """
+        at, packed = self.answer, (self.counts, self.certified, self.penalties)
         assert at.y is not None
-        c = np.zeros(run.status.shape, at.y.dtype) if at.intercept is None else at.intercept
-        found = run.status, objective, gap, infeasibility, run.iterations, run.calls, penalty, c
-        *scalars, penalty, c = _beside(self.counts, found)
+        if on_host:
+            found = _scalars(*jax.tree.map(_readable, packed), at.intercept, at.y.dtype)
+            *scalars, penalty, c = _beside(self.counts, found)
+        else:
+            *scalars, penalty, c = _compiled_scalars(*packed, at.intercept, at.y.dtype)
         fields: Any = at.x, at.y, *scalars, at.v, penalty, c, self.history
         return Solution(*fields)
+
+
+def _scalars(counts: Any, certified: Any, penalties: Any, c: Any, dtype: Any) -> tuple[Any, ...]:
+    """Those of a `Solution`, in order. c is any intercept."""
+    status, *work = (counts[..., COUNTS.index(name)] for name in ("status", "iterations", "calls"))
+    penalty = None if penalties is None else penalties[..., 0]
+    c = np.zeros(status.shape, dtype) if c is None else c
+    return status, *(certified[..., i] for i in range(3)), *work, penalty, c
+
+
+_compiled_scalars = jit(_scalars, static_argnums=4)
 
 
 @functools.partial(jit, sizes=lambda counts, _: counts.shape, keep_unused=True)

@@ -31,9 +31,8 @@ def solve(batch: Batch) -> Solution:
     if is_concrete(leaves):  # With nothing traced, there is no derivative to define.
         if (shape := padded_shape(batch.task)) is None or not is_eager():
             return _run(device, batch)[0]
-        on_host = device.platform == "cpu"
-        solution = _run(device, padded(batch, shape, on_host))[0]
-        return trimmed(solution, batch.task.problem.A.shape, on_host)
+        solution = _run(device, padded(batch, shape, device.is_cpu))[0]
+        return trimmed(solution, batch.task.problem.A.shape, device.is_cpu)
     # A tracer of `vmap` may still hold a NumPy array, which `custom_jvp` refuses in JAX 0.12.
     batch = jax.tree.map(lambda a: a if is_concrete(a) else jnp.copy(a), batch)
     return _differentiable(device, uniform(batch))[0]
@@ -46,9 +45,8 @@ def _solve_spread(device: Device, batch: Batch) -> Solution:
 
 def _run(device: Device, batch: Batch) -> tuple[Solution, Run]:
     plan = make_plan(batch, device)
-    by_python = is_plain(batch) and (plan.in_turn or not batch.axes()[0])
-    run = (driver.solve if by_python else _compiled)(plan, batch)
-    return run.solution(), run
+    run = (driver.solve if is_plain(batch) else _compiled)(plan, batch)
+    return run.solution(on_host=device.is_cpu), run
 
 
 @functools.partial(jit, kernels=SOLVE, static_argnums=0)

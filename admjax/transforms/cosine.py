@@ -15,6 +15,7 @@ import numpy as np
 from jax import Array, lax
 from numpy.lib.array_utils import normalize_axis_index
 
+from admjax._derivatives import self_adjoint
 from admjax._programs import compiled
 from admjax.transforms._arrays import as_signal, on_parts
 
@@ -61,14 +62,14 @@ def idct(x: Any, axis: int = -1) -> Array:
 def dctn(x: Array, axes: tuple[int, ...]) -> Array:
     """Apply `dct` along each of these axes."""
     for first in range(0, len(axes), FFT_AXES):
-        x = on_parts(partial(_dct, axes=axes[first : first + FFT_AXES]), x)
+        x = on_parts(partial(_transform, axes=axes[first : first + FFT_AXES], inverse=False), x)
     return x
 
 
 def idctn(x: Array, axes: tuple[int, ...]) -> Array:
     """Invert `dctn`."""
     for first in range(0, len(axes), FFT_AXES):
-        x = on_parts(partial(_idct, axes=axes[first : first + FFT_AXES]), x)
+        x = on_parts(partial(_transform, axes=axes[first : first + FFT_AXES], inverse=True), x)
     return x
 
 
@@ -77,6 +78,20 @@ def _checked_axis(x: Array, axis: int) -> int:
     if x.shape[axis] == 0:
         raise ValueError(f"Axis {axis} of shape {x.shape} is empty. Give an axis with entries.")
     return axis
+
+
+@compiled("axes", "inverse")
+def _transform(x: Array, axes: tuple[int, ...], inverse: bool) -> Array:
+    """Each direction is declared to be the transpose of the other. The compiler drops one.
+
+    JAX's own would hand a real inverse FFT an input that is not Hermitian, which cuFFT forbids.
+    """
+
+    def both(_: None, pair: tuple[Array, Array]) -> tuple[Array, Array]:
+        return _idct(pair[1], axes), _dct(pair[0], axes)
+
+    zero = jnp.zeros_like(x)
+    return self_adjoint(both, None, (zero, x) if inverse else (x, zero))[not inverse]
 
 
 @compiled("axes")

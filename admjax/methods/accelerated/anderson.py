@@ -8,7 +8,8 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from admjax._numerics import FLOOR, epsilon, inner, matmul, ratio
+from admjax._numerics import FLOOR, epsilon, inner, matmul, ratio, real_product
+from admjax._tuning import for_accelerator
 from admjax.methods.base import PROGRESS
 
 # A jump is long if it goes this many times as far as the block could.
@@ -41,12 +42,14 @@ def extrapolate(moves: Any, weights: Any) -> Mix:
     border[:count] = np.c_[FLOOR * epsilon(gram) * np.eye(count), np.ones(count)]
     border[count:, :count] = np.tri(count + 1, count, -1)
     system = jnp.pad(gram * ratio(1, trace), ((0, count + 1), (0, 1))) + border
-    sums = jax.lax.fori_loop(0, count, _eliminate, system)[count:, count]
+    sums = jax.lax.fori_loop(0, count, _eliminate, system, unroll=for_accelerator())
+    sums = sums[count:, count]
     # On a plateau, where every move is the same, the best mix promises nothing and leads backwards.
     back, promising = -sums[:-1] / sums[-1], trace < -PROGRESS * last * sums[-1]
     long = jnp.sum(back[:, None] * gram * back[None]) > LONG_JUMP**2 * count * trace
-    jump = jax.tree.map(lambda m: matmul(back, m.reshape(count, -1)).reshape(m.shape[1:]), moves)
-    return Mix(jump, promising, long, last, -back[1])
+    return Mix(
+        jax.tree.map(functools.partial(_mixed, back), moves), promising, long, last, -back[1]
+    )
 
 
 def squared_norm(tree: Any, weights: Any) -> Array:
@@ -67,7 +70,15 @@ def _eliminate(pivot: Array, system: Array) -> Array:
 
 
 def _gram(moves: Array) -> Array:
-    """A row at a time, which on a CPU is quicker than one product of two such flat matrices."""
+    """One product of two such flat matrices is slow everywhere. A CPU takes a row at a time."""
     flat = moves.reshape(len(moves), -1)
+    if for_accelerator():
+        return jnp.sum(real_product(flat[:, None], flat[None]), -1)
     parts = [flat.real, flat.imag] if jnp.iscomplexobj(flat) else [flat]
     return jax.lax.map(lambda i: sum(matmul(p, p[i]) for p in parts), jnp.arange(len(moves)))
+
+
+def _mixed(shares: Array, moves: Array) -> Array:
+    if for_accelerator():  # A plain sum becomes part of the kernel that takes the jump.
+        return sum((shares[i] * moves[i] for i in range(1, len(moves))), shares[0] * moves[0])
+    return matmul(shares, moves.reshape(len(moves), -1)).reshape(moves.shape[1:])

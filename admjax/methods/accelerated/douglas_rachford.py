@@ -4,12 +4,15 @@ It needs A = Q*B with BB* diagonal, and works on the scaled problem, with y in t
 If A begins with a permutation that the regularizer ignores, x stays permuted between steps.
 """
 
+from collections.abc import Callable
+
 import jax
 import jax.numpy as jnp
 from jax import Array
 
 from admjax._numerics import epsilon, norm, norms, ratio, restrict
 from admjax._pytree import pytree, replace
+from admjax._tuning import rough_products
 from admjax.methods import dual_step
 from admjax.methods.accelerated.penalty import PROBE, blurred, rebalanced, typical_threshold
 from admjax.methods.base import Costs
@@ -32,6 +35,9 @@ BIAS = 0.75
 ROUNDING_SHARE = 2e-3
 # The fields that `rebalance` changes.
 REBALANCED = "u", "beta", "anchor"
+
+# An operand and its image.
+Product = tuple[Array, Array]
 
 
 @pytree
@@ -124,12 +130,28 @@ def _position(problem: Problem, start: Start, beta: Array) -> Array:
 
 def step(problem: Problem, state: State, relaxation: Array) -> State:
     """Shrink, reflect, solve for y, and average."""
+    return _step(problem, state, relaxation)[0]
+
+
+def block(problem: Problem, state: State, relaxations: Array) -> list[State]:
+    """The state after each of these steps. After the first, tensor cores multiply only the moves."""
+    by_moves = _spectrum(problem).rotated.by_matrices and jnp.finfo(state.u.dtype).bits == 32
+    states, last = [], None
+    for relaxation in relaxations:
+        state, last = _step(problem, state, relaxation, last if by_moves else None)
+        states.append(state)
+    return states
+
+
+def _step(
+    problem: Problem, state: State, relaxation: Array, last: Product | None = None
+) -> tuple[State, Product | None]:
     x = problem.direct().prox(state.u, state.beta)
     if problem.scaling.unrolled and _spectrum(problem).values.ndim:
         state = replace(state, Aty=_y_step_by_A(problem, state.beta, 2 * x - state.u)[1])
     else:
-        state = _y_step(problem, state, 2 * x - state.u)
-    return replace(state, u=state.u + relaxation * (x - state.u + state.beta * state.Aty))
+        state, last = _y_step(problem, state, 2 * x - state.u, last)
+    return replace(state, u=state.u + relaxation * (x - state.u + state.beta * state.Aty)), last
 
 
 def sweep(problem: Problem, state: State) -> tuple[Array, Start]:
@@ -140,15 +162,25 @@ def sweep(problem: Problem, state: State) -> tuple[Array, Start]:
     return x - state.u + state.beta * Aty, answer
 
 
-def _y_step(problem: Problem, state: State, w: Array) -> State:
-    """Minimise F*(y) − Re(b*y) + ‖w + βA*y‖²/(2β)."""
+def _y_step(
+    problem: Problem, state: State, w: Array, last: Product | None
+) -> tuple[State, Product]:
+    """Minimise F*(y) − Re(b*y) + ‖w + βA*y‖²/(2β). `last` is the product of the step before."""
     (B, _), beta, values = _unpermuted(problem), state.beta, _spectrum(problem).values
-    if values.ndim == 0:
-        r = state.c - B.apply(w)
-    else:  # Solving for the change in y keeps any error in the factors out of the fixed point.
-        r = state.c - B.apply(w + beta * state.Aty) + beta * values * state.y
+    # Solving for the change in y keeps any error in the factors out of the fixed point.
+    operand = w + beta * state.Aty if values.ndim else w
+    r = state.c - (image := _product(B.apply, operand, last))
+    r = r + beta * values * state.y if values.ndim else r
     y, gain = dual_step.solve_dual(problem.fidelity, r, beta * values, state.outside)
-    return replace(state, y=y, Aty=restrict(B.adjoint(y), w), gain=gain)
+    Aty = restrict(_product(B.adjoint, y, last and (state.y, state.Aty)), w)
+    return replace(state, y=y, Aty=Aty, gain=gain), (operand, image)
+
+
+def _product(apply: Callable[[Array], Array], x: Array, last: Product | None) -> Array:
+    if last is None:
+        return apply(x)
+    with rough_products():
+        return last[1] + apply(x - last[0])
 
 
 def _y_step_by_A(problem: Problem, beta: Array, w: Array) -> tuple[Array, Array]:

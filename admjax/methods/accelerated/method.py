@@ -11,6 +11,7 @@ from admjax._control import when
 from admjax._inputs import as_real
 from admjax._numerics import FLOOR, NOISE, epsilon
 from admjax._pytree import assign, pytree, replace, select, static
+from admjax._tuning import for_accelerator
 from admjax.methods.accelerated import douglas_rachford, primal_dual
 from admjax.methods.accelerated.anderson import extrapolate, squared_norm
 from admjax.methods.base import Costs, Method
@@ -89,6 +90,11 @@ class Accelerated(Method):
             state, inner=splitting_of(problem).step(problem, state.inner, self.relaxation)
         )
 
+    def block(self, problem: Problem, state: State, wanted: Array) -> list[State]:
+        """With no relaxation a step stays where it is, which costs less than choosing a state."""
+        inners = splitting_of(problem).block(problem, state.inner, self.relaxation * wanted)
+        return [replace(state, inner=inner) for inner in inners]
+
     def adapt(self, problem: Problem, state: State, moves: Any) -> State:
         """Jump to the best mix of the block's iterates, and rebalance when that is due.
 
@@ -147,6 +153,8 @@ def _rebalanced(problem: Problem, inner: Any, due: Array) -> Any:
     before = {name: getattr(inner, name) for name in splitting.REBALANCED}
     if problem.scaling.unrolled:  # Reverse mode cannot go through the loop in `when`.
         return replace(inner, **jax.lax.cond(due, rebalance, lambda same: same, before))
+    if for_accelerator():
+        return replace(inner, **select(due, rebalance(before), before))
     return replace(inner, **when(due, rebalance, before))
 
 

@@ -15,11 +15,16 @@ NARROW_EPSILON = float(np.finfo(np.float32).eps)
 
 
 class Aim(NamedTuple):
-    """Whether a member needs the round, the share to which it should `cut` its error, and `tol`."""
+    """Whether a member needs the round, the share to which it should `cut` its error, and `tol`.
+
+    The round counts as so many `steps`, after which so many are `left` until `max_iter`.
+    """
 
     wanted: Array
     cut: Array
     tol: Array
+    steps: Array
+    left: Array
 
 
 class ActiveSet:
@@ -30,6 +35,8 @@ class ActiveSet:
 
     #: Whether the members of a batch should take a round together, to share their products.
     together = False
+    #: The iterations that a round counts as.
+    block = 1
 
     def step(self, problem: Problem, state: Any, aim: Aim) -> tuple[Any, Any, Any]:
         """Return the state after a round, its uses of A, and whether another is worth trying."""

@@ -12,6 +12,7 @@ import jax.numpy as jnp
 from jax import Array
 
 from admjax._numerics import abs2, ratio, real_product
+from admjax._pytree import select
 from admjax.problem.regularizer import Regularizer
 
 # A step is refused if the curvature along it is this many times that assumed. Past 4/3, full
@@ -52,17 +53,28 @@ class State(NamedTuple):
         return self.figures[2]
 
 
-def init(x: Array, g: Array) -> State:
+def init(x: Array, g: Array, curvature: float = 1.0) -> State:
     """Begin at rest."""
-    zero = jnp.zeros_like(x)
-    return State(jnp.stack([x, g, zero, zero, zero]), jnp.array([1, 0, jnp.inf], x.real.dtype))
+    zero, figures = jnp.zeros_like(x), jnp.array([curvature, 0, jnp.inf], x.real.dtype)
+    return State(jnp.stack([x, g, zero, zero, zero]), figures)
+
+
+def renewed(state: State, g: Array) -> State:
+    """Go on with these correlations, and begin the sum of the moves again."""
+    x, _, move, image, total = (state.vectors[i] for i in range(5))
+    return state._replace(vectors=jnp.stack([x, g, move, image, jnp.zeros_like(total)]))
 
 
 def step(
-    gram: Callable[[Array], Array], h: Regularizer, energies: Array, mu: Array, state: State
+    gram: Callable[[Array], Array],
+    h: Regularizer,
+    energies: Array,
+    mu: Array,
+    state: State,
+    wanted: Array | bool = True,
 ) -> State:
     """Take a step, which is the shorter for the entries whose columns have more `energies`."""
-    x, g, move, image, total = (state.vectors[i] for i in range(5))
+    x, g, move, image, total = before = [state.vectors[i] for i in range(5)]
     assumed, momentum = state.curvature, state.figures[1]
     ahead, slope, stiffness = x + momentum * move, g - momentum * image, assumed * energies
     pull = (slope + stiffness * ahead) / mu
@@ -80,8 +92,8 @@ def step(
         jnp.where(safe, onward > 0, momentum),
         jnp.where(safe, assumed**2 * peak, jnp.inf),
     )
-    taken = jnp.stack([ahead + d, slope - bend, move, image, total + move])
-    return State(jnp.where(safe, taken, state.vectors), jnp.stack(figures))
+    after = [ahead + d, slope - bend, move, image, total + move]
+    return State(jnp.stack(select(safe & wanted, after, before)), jnp.stack(figures))
 
 
 def _sums_and_peak(terms: tuple[Array, ...], values: Array) -> tuple[Array, ...]:

@@ -19,6 +19,7 @@ from admjax._indexing import places_of
 from admjax._numerics import ROUNDINGS, abs2, epsilon, norm, ratio, restrict
 from admjax._precision import in_precision, like
 from admjax._pytree import replace
+from admjax._tuning import for_accelerator
 from admjax.certificate.residuals import Residuals
 from admjax.methods.active_set import descent
 from admjax.methods.active_set.base import NARROW_EPSILON, ROUGH, ActiveSet, Aim, first_iterate
@@ -136,7 +137,7 @@ class WorkingSets(ActiveSet):
         return _begun(problem, guess, last.calls)
 
     def step(self, problem: Problem, state: State, aim: Aim) -> tuple:
-        _, cut, tol = aim
+        cut, tol = aim.cut, aim.tol
         lasso = isinstance(problem.fidelity, Squares)
         at, mu, calls = self._improve(
             problem, state, cut if lasso else jnp.maximum(cut, SECANT_CUT), tol
@@ -240,7 +241,7 @@ def _choose(
         return jnp.stack([threshold - step * (load(threshold - step) <= size), step / 2])
 
     bracket = uniform((jnp.array([top, top / 2], np.float32), size))[0]
-    edge = jax.lax.fori_loop(0, BISECTIONS, halve, bracket)[0]
+    edge = jax.lax.fori_loop(0, BISECTIONS, halve, bracket, unroll=for_accelerator())[0]
     return priorities > edge, choice, violated <= size
 
 
@@ -264,9 +265,8 @@ def _descend(
 
     def going(carry: tuple[descent.State, Array]) -> Array:
         state, (steps, aim) = carry
-        short = (state.violation > aim * jnp.where(steps < effort.spare, MARGIN**2, 1)) | jnp.isinf(
-            aim
-        )
+        lower = jnp.where(steps < effort.spare, MARGIN**2, 1)
+        short = (state.violation > lower * aim) | jnp.isinf(aim)
         return short & (steps < effort.steps) & jnp.isfinite(state.curvature)
 
     first = descent.init(start.x, g), jnp.array([0, jnp.inf], effort.mu.dtype)

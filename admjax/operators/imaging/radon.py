@@ -20,6 +20,7 @@ from admjax._inputs import Shape, ShapeLike, as_count, as_inexact, as_real, as_s
 from admjax._precision import like, multiply
 from admjax._programs import compiled
 from admjax._pytree import assign, is_concrete, pytree, static
+from admjax._tuning import for_accelerator
 from admjax._warnings import warn
 from admjax.operators.base import Operator
 
@@ -105,7 +106,7 @@ def _both(angles: Array, x: Array, y: Array) -> tuple[Array, Array]:
 
 
 def _project(slopes: Array, x: Array, detectors: int) -> Array:
-    """A ray crosses every row, or else every column. All rays cross one line at a time."""
+    """A ray crosses every row, or else every column. A term is all rays at one line."""
     side, sizes = max(x.shape), np.array(x.shape, slopes.dtype)[:, None, None]
     # The zeros stand for what lies outside.
     padded = [jnp.pad(a, [(0, side - len(a)), (1, side + 1 - len(a.T))]) for a in (x, x.T)]
@@ -129,7 +130,7 @@ def _project(slopes: Array, x: Array, detectors: int) -> Array:
 
 
 def _back_project(slopes: Array, y: Array, dims: Shape) -> Array:
-    """All pixels meet one view at a time."""
+    """A term is all pixels in one view."""
     detectors, middle = y.shape[1], (y.shape[1] - 1) / 2
     row, column = (lax.broadcasted_iota(slopes.dtype, dims, i) - (dims[i] - 1) / 2 for i in (0, 1))
 
@@ -161,6 +162,8 @@ def _weights(slope: Array) -> Callable[[Array, Array, Array], Array]:
 
 def _total(term: Callable[..., Array], *arrays: Array) -> Array:
     """Sum `term` along the first axis. A derivative works each one out again, and stores none."""
+    if for_accelerator():  # There it is one kernel. On a CPU that is seven times slower.
+        return jax.checkpoint(lambda *arrays: jnp.sum(jax.vmap(term)(*arrays), 0))(*arrays)
     like_term = jax.eval_shape(term, *(a[0] for a in arrays))
     zero, arrays = uniform((jnp.zeros(like_term.shape, like_term.dtype), arrays))
     return lax.scan(lambda total, a: (total + jax.checkpoint(term)(*a), None), zero, arrays)[0]

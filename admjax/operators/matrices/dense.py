@@ -11,6 +11,7 @@ from admjax._inputs import Shape
 from admjax._numerics import abs2, by_parts, leading_digits, matmul
 from admjax._precision import inexact_dtype, like
 from admjax._pytree import pytree
+from admjax._tuning import for_accelerator
 from admjax.operators.base import Columns, Operator, RowSpectrum, holding
 from admjax.operators.matrices import svd
 
@@ -26,6 +27,7 @@ class Dense(Operator):
     entries: Array
 
     stored = True
+    by_matrices = True
 
     @property
     def in_shape(self) -> Shape:
@@ -77,16 +79,13 @@ class Dense(Operator):
 
 
 def _column_energies(A: Array) -> Array:
-    def by_rows() -> Array:
-        def add(i: Array, total: Array) -> Array:
-            return sum(map(abs2, jnp.unstack(lax.dynamic_slice_in_dim(A, i * ROWS, ROWS))), total)
+    def add(i: Array, total: Array) -> Array:
+        return sum(map(abs2, jnp.unstack(lax.dynamic_slice_in_dim(A, i * ROWS, ROWS))), total)
 
-        rest = jnp.sum(abs2(A[len(A) - len(A) % ROWS :]), 0)
-        return lax.fori_loop(0, len(A) // ROWS, add, rest)
-
-    if not ROWS <= len(A) <= A.shape[1]:
+    if for_accelerator() or not ROWS <= len(A) <= A.shape[1]:
         return jnp.sum(abs2(A), 0)
-    return lax.platform_dependent(cpu=by_rows, default=lambda: jnp.sum(abs2(A), 0))
+    rest = jnp.sum(abs2(A[len(A) - len(A) % ROWS :]), 0)
+    return lax.fori_loop(0, len(A) // ROWS, add, rest)
 
 
 holding.register(Array, Dense)

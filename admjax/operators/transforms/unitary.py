@@ -67,6 +67,8 @@ class WHT(Transform):
     [2. 0. 0. 0.]
     """
 
+    by_matrices = True
+
     def __init__(self, shape: ShapeLike, *, axes: Any = None) -> None:
         super().__init__(shape, axes)
         for n in (self.dims[axis] for axis in self.axes):

@@ -21,8 +21,13 @@ from admjax._numerics import (
     shrink,
 )
 from admjax._pytree import assign, pytree
+from admjax._tuning import for_accelerator
 from admjax.problem.fidelity import Fidelity
 from admjax.problem.functions import Step, negative_or_not_finite
+
+# Without a loop, the root is sought from one place for each bit of precision, and then in a Newton
+# step for every so many bits.
+BITS_PER_STEP = 16
 
 
 @pytree
@@ -89,6 +94,8 @@ def _unit_norm_root(shares: Array, curvature: Array) -> Array:
     overshooting (Moré and Sorensen's trust-region iteration).
     """
     frozen = jax.lax.stop_gradient((shares, curvature))
+    if for_accelerator():
+        return implicit(_newton_move, (shares, curvature), _without_a_loop(*frozen))
 
     def climbing(carry: tuple[Array, Array]) -> Array:
         before, t = carry
@@ -99,6 +106,18 @@ def _unit_norm_root(shares: Array, curvature: Array) -> Array:
         climbing, lambda c: (c[1], c[1] + _newton_move(frozen, c[1])), (zero - 1, zero)
     )
     return implicit(_newton_move, (shares, curvature), t)
+
+
+def _without_a_loop(shares: Array, curvature: Array) -> Array:
+    """A step from anywhere ends below the root. So try many across its range, and keep the best."""
+    bits, most = jnp.finfo(shares.dtype).bits, jnp.max(curvature)
+    spread = ratio(most, jnp.min(jnp.where(shares > 0, curvature, most)), 1.0)
+    lowest = ratio(jnp.maximum(root(jnp.sum(shares)) - 1, 0), most)
+    tries = lowest * spread ** jnp.linspace(0, 1, bits, dtype=shares.dtype)
+    t = jnp.max(tries + jax.vmap(_newton_move, (None, 0))((shares, curvature), tries))
+    for _ in range(bits // BITS_PER_STEP):
+        t += _newton_move((shares, curvature), t)
+    return t
 
 
 def _newton_move(given: tuple[Array, Array], t: Array) -> Array:

@@ -1,8 +1,12 @@
 """The nuclear norm, and its shrinkage.
 
-A full SVD is the last resort. Each cheaper route proves that its answer is right to rounding, or
-hands over to the next: a few leading singular vectors, then all of them from the Gram matrix.
+On a CPU a full SVD is the last resort. Each cheaper route proves that its answer is right to
+rounding, or hands over to the next: a few leading singular vectors, then all of them from the Gram
+matrix. An accelerator decomposes nothing, and takes the matrix products of `polar`.
 """
+
+import functools
+from collections.abc import Callable
 
 import jax
 import jax.numpy as jnp
@@ -12,9 +16,10 @@ from admjax._control import when, while_loop
 from admjax._numerics import FLOOR, epsilon, matmul, noise, ratio, real_product, root
 from admjax._precision import promoting
 from admjax._pytree import pytree, static
+from admjax._tuning import for_accelerator
 from admjax.problem.functions import Step
 from admjax.problem.regularizer import Cone, Regularizer, Term
-from admjax.problem.regularizers import spectral
+from admjax.problem.regularizers import polar, spectral
 
 # Low rank is sought in a subspace of this share of the short side. A search that fails at its
 # first pass then adds about a tenth to the full decomposition.
@@ -54,7 +59,7 @@ class Nuclear(Regularizer):
     def value(self, x: Array) -> Array:
         if self.psd:
             return jnp.sum(jnp.abs(jnp.diagonal(x)))
-        return jnp.sum(jnp.linalg.svdvals(x))
+        return _norm(jnp.sum, polar.nuclear_norm, x)
 
     def prox(self, x: Array, step: Step) -> Array:
         threshold = jnp.asarray(step, x.real.dtype)
@@ -65,10 +70,25 @@ class Nuclear(Regularizer):
         return _shrink_singular_values(x, threshold)
 
     def dual_norm(self, z: Array) -> Array:
-        return jnp.linalg.eigvalsh(_hermitian(z))[-1] if self.psd else jnp.linalg.svdvals(z)[0]
+        if self.psd:
+            return jnp.linalg.eigvalsh(_hermitian(z))[-1]
+        return _norm(jnp.max, polar.spectral_norm, z)
 
     def known_domain(self) -> Cone | None:
         return None if self.psd else Cone(False)
+
+
+@functools.partial(jax.custom_jvp, nondiff_argnums=(0, 1))
+def _norm(of_values: Callable, by_products: Callable, x: Array) -> Array:
+    """A function of the singular values, which an accelerator works out `by_products`."""
+    if for_accelerator():
+        return by_products(x.T if x.shape[0] > x.shape[1] else x)
+    return of_values(jnp.linalg.svdvals(x))
+
+
+@_norm.defjvp
+def _(of_values: Callable, _: Callable, x: tuple[Array], move: tuple[Array]) -> tuple[Array, Array]:
+    return jax.jvp(lambda x: of_values(jnp.linalg.svdvals(x)), x, move)
 
 
 def _hermitian(x: Array) -> Array:
@@ -82,6 +102,8 @@ def _rebuild(U: Array, s: Array, Vh: Array) -> Array:
 
 @jax.custom_jvp
 def _shrink_eigenvalues(x: Array, threshold: Array) -> Array:
+    if for_accelerator():
+        return _hermitian(polar.eigenvalues_shrunk(x, threshold))
     s, V = jnp.linalg.eigh(x)
     return _hermitian(_rebuild(V, jnp.maximum(s - threshold, 0), V.conj().T))
 
@@ -100,6 +122,8 @@ def _shrink_singular_values(x: Array, threshold: Array) -> Array:
         U, s, Vh = jnp.linalg.svd(x, full_matrices=False)
         return _rebuild(U, jnp.maximum(s - threshold, 0), Vh)
 
+    if for_accelerator():
+        return polar.singular_values_shrunk(x, threshold)
     if (width := int(SUBSPACE_SHARE * len(x))) < FEWEST_VECTORS:
         return by_svd(x)
     scale = ratio(1, jnp.max(jnp.abs(x)), 1)  # The squares must neither overflow nor underflow.

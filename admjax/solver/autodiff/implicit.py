@@ -8,7 +8,7 @@ from jax import Array
 
 from admjax._derivatives import Tangents, push
 from admjax._numerics import inner
-from admjax._programs import SOLVE, jit
+from admjax._programs import SOLVE, jit, planned
 from admjax._pytree import is_concrete, replace, select
 from admjax.operators.differentiable import by_adjoints
 from admjax.problem.canonical import canonical, canonical_start
@@ -34,6 +34,8 @@ def scaling_for(plan: Plan, task: Task) -> Scaling:
     alone = driver.in_canonical_form(
         plan, Batch(jax.lax.stop_gradient(replace(task, start=None)), ())
     )
+    if plan.factorisation == "cholesky":  # Its rotation does not follow a change in A.
+        plan = plan._replace(factorisation="svd")
     return driver.scaling_of(plan, alone.task.problem.prepared())
 
 
@@ -55,6 +57,7 @@ _ended_on_a_set = jit(lambda run: on_set.applies(jax.lax.stop_gradient(run)))
 
 
 @functools.partial(jit, kernels=SOLVE, static_argnums=(0, 1))
+@planned
 def _tangents(
     plan: Plan, by_set: bool, batch: Batch, change: Tangents, found: Found, scaling: Scaling | None
 ) -> Fields:

@@ -1,5 +1,6 @@
 """The one loop: a block of steps, and then an estimate of the error. It sets no status."""
 
+import itertools
 from typing import Any
 
 import jax
@@ -8,7 +9,7 @@ from jax import Array
 
 from admjax._control import while_loop
 from admjax._numerics import FLOOR, epsilon, ratio
-from admjax._pytree import select
+from admjax._pytree import replace, select
 from admjax.certificate.gap import Certificate, certify
 from admjax.certificate.residuals import Residuals, at_hand
 from admjax.methods.base import PROGRESS, move
@@ -17,6 +18,7 @@ from admjax.problem.fidelity import allows_all
 from admjax.problem.model import Problem, Start
 from admjax.solver import history
 from admjax.solver.batch import Task
+from admjax.solver.plan import Plan
 from admjax.solver.run import VERIFY, Run
 
 # A run pauses after this many iterations without progress, and a quarter of all so far.
@@ -35,35 +37,17 @@ MOST_FOCUS = 10
 INFORMATIVE = 1e-2
 
 
-def advance(block: int, whole: bool, task: Task, run: Run) -> Run:
-    """Take a `block` of steps, estimate the error, and let the method adapt.
+def advance(plan: Plan, whole: bool, task: Task, run: Run) -> Run:
+    """Take a block of steps, estimate the error, and let the method adapt.
 
     Unless the block is known to be `whole`, it stops at `max_iter`.
     """
     problem, method, rule = run.iterated(task.problem), task.method, task.rule
-    steps = (
-        block if whole else jnp.minimum(task.max_iter - run.iterations, block).astype(jnp.uint32)
-    )
+    steps = plan.block if whole else jnp.minimum(task.max_iter - run.iterations, plan.block)
+    take = _unrolled if plan.unrolled else _in_a_loop
+    taken, state, moves, met = take(plan.block, steps, replace(task, problem=problem), run.state)
 
-    def step(carry: tuple[Array, Any, Any, Any]) -> tuple[Array, Any, Any, Any]:
-        taken, before, moves, met = carry
-        after = method.step(problem, before)
-        moves = jax.tree.map(
-            lambda log, move: jax.lax.dynamic_update_index_in_dim(log, move, taken, 0),
-            moves,
-            move(method, before, after),
-        )
-        if rule != "gap":
-            met = paper_rules.is_met(rule, task.tol, method, problem, before, after)
-        return taken + 1, after, moves, met
-
-    blank = jax.tree.map(
-        lambda a: jnp.zeros((block, *a.shape), a.dtype), method.position(run.state)
-    )
-    first = jnp.zeros((), jnp.uint32), run.state, blank, jnp.array(False)
-    taken, state, moves, met = while_loop(lambda c: (c[0] < steps) & ~c[3], step, first)
-
-    taken, point = taken.astype(jnp.int32), method.point(problem, state)
+    point = method.point(problem, state)
     costs = method.costs(problem, False)
     calls = taken * (costs.step + costs.residual * (rule == "residual")) + costs.point
     if rule != "gap":
@@ -74,6 +58,35 @@ def advance(block: int, whole: bool, task: Task, run: Run) -> Run:
     if rule != "gap":
         run = run.update(best=paper_rules.last_iterate(method, problem, state, point))
     return run.update(state=method.adapt(problem, state, moves))
+
+
+def _in_a_loop(block: int, steps: Any, task: Task, state: Any) -> tuple[Array, Any, Any, Any]:
+    """Return the steps taken, the state, the moves, and whether a rule of the paper's is met."""
+    problem, method, steps = task.problem, task.method, jnp.uint32(steps)
+
+    def step(carry: tuple[Array, Any, Any, Any]) -> tuple[Array, Any, Any, Any]:
+        taken, before, moves, met = carry
+        after = method.step(problem, before)
+        moves = jax.tree.map(
+            lambda log, move: jax.lax.dynamic_update_index_in_dim(log, move, taken, 0),
+            moves,
+            move(method, before, after),
+        )
+        if task.rule != "gap":
+            met = paper_rules.is_met(task.rule, task.tol, method, problem, before, after)
+        return taken + 1, after, moves, met
+
+    blank = jax.tree.map(lambda a: jnp.zeros((block, *a.shape), a.dtype), method.position(state))
+    first = jnp.zeros((), jnp.uint32), state, blank, jnp.array(False)
+    taken, *rest = while_loop(lambda c: (c[0] < steps) & ~c[3], step, first)
+    return taken.astype(jnp.int32), *rest
+
+
+def _unrolled(block: int, steps: Any, task: Task, state: Any) -> tuple[Array, Any, Any, Any]:
+    """The same, with no test between the steps."""
+    states = [state, *task.method.block(task.problem, state, jnp.arange(block) < steps)]
+    moves = [move(task.method, *pair) for pair in itertools.pairwise(states)]
+    return steps, states[-1], jax.tree.map(lambda *each: jnp.stack(each), *moves), False
 
 
 def observe(task: Task, run: Run, at: Residuals, steps: Any, calls: Any) -> tuple[Run, Any]:

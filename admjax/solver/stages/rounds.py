@@ -1,6 +1,6 @@
 """The stages that solve on an active set, before the iteration or after it.
 
-A round counts as one iteration, and is observed and verified as a block of steps is.
+A round is observed and verified as a block of steps is.
 """
 
 import functools
@@ -15,16 +15,17 @@ from admjax._numerics import ratio
 from admjax._pytree import replace
 from admjax.certificate.infeasibility import proves_infeasible
 from admjax.certificate.residuals import at_hand, remainder
+from admjax.methods.active_set.all_columns import AllColumns
 from admjax.methods.active_set.base import ActiveSet, Aim
 from admjax.methods.active_set.exact import ExactSolve
 from admjax.methods.active_set.newton import Newton
 from admjax.methods.active_set.working_sets import WorkingSets
 from admjax.problem.fidelity import OUTLYING, trimmed
-from admjax.problem.model import Point
+from admjax.problem.model import Point, Problem
 from admjax.problem.scaling import Scaling
 from admjax.solver import schedule
 from admjax.solver.batch import Batch, Task
-from admjax.solver.plan import BUDGET, TAIL_SHARE, WORKING_SETS, Plan
+from admjax.solver.plan import BUDGET, DESCENT, DESCENT_BLOCK, TAIL_SHARE, WORKING_SETS, Plan
 from admjax.solver.run import ITERATE, NEVER, VERIFY, Run
 from admjax.solver.stages.begin import new_run
 from admjax.solver.stages.iterate import next_pause, observe
@@ -38,21 +39,17 @@ AIM = 0.75
 def take_round(solver: ActiveSet, task: Task, run: Run) -> Run:
     """Take one round. If the solver gives up, its best point is verified as it stands."""
     problem = run.iterated(task.problem)
-    aim = Aim(run.stage == ITERATE, ratio(run.goal, run.error), task.tol)
+    left = task.max_iter - run.iterations
+    steps = 1 if solver.block == 1 else jnp.minimum(left, solver.block)
+    aim = Aim(run.stage == ITERATE, ratio(run.goal, run.error), task.tol, steps, left - steps)
     state, calls, hopeful = solver.step(problem, run.state, aim)
     run = run.update(state=state, stage=jnp.where(hopeful, run.stage, VERIFY))
-    return observe(task, run, solver.residuals(problem, state), 1, calls)[0]
+    return observe(task, run, solver.residuals(problem, state), steps, calls)[0]
 
 
 def before_iteration(plan: Plan, has_free: bool, batch: Batch) -> Run:
     """Solve every member of a flat batch by the plan's first stage, and verify the answers."""
-    assert plan.before is not None
-    (name, sizes, budget, gram), shared = plan.before, batch.example.problem
-    solver: Any = (
-        WorkingSets(shared, sizes, budget)
-        if name == WORKING_SETS
-        else ExactSolve(shared, sizes, budget, gram, TAIL_SHARE)
-    )
+    solver = _first_solver(plan, batch.example.problem)
     batch = batch.replacing(scaling=Scaling(columns=1 / solver.lengths))
 
     def begin(task: Task) -> Run:
@@ -70,7 +67,9 @@ def before_iteration(plan: Plan, has_free: bool, batch: Batch) -> Run:
     def solve(some: Batch, runs: Run) -> Run:
         work = functools.partial(take_round, solver)
         if solver.together:
-            return schedule.in_chunks(work, _is_due_together, some, runs, plan.chunk)
+            due = _is_due_together if isinstance(solver, ExactSolve) else _is_due
+            runs = some.map(look, runs) if solver.block > 1 and some.task.start else runs
+            return schedule.in_chunks(work, due, some, runs, plan.chunk)
         return schedule.in_chunks(work, _is_due, some, some.map(look, runs), repeat=True)
 
     def follow(carry: tuple[Any, Any], row: Batch, runs: Run) -> tuple[Any, Run]:
@@ -90,6 +89,16 @@ def before_iteration(plan: Plan, has_free: bool, batch: Batch) -> Run:
     return batch.map(
         judge, schedule.along_path(follow, lambda _, r: (r.state, r.state), path, runs)
     )
+
+
+def _first_solver(plan: Plan, shared: Problem) -> Any:
+    assert plan.before is not None
+    name, sizes, budget, gram = plan.before
+    if name == DESCENT:
+        return AllColumns(shared, DESCENT_BLOCK, budget)
+    if name == WORKING_SETS:
+        return WorkingSets(shared, sizes, budget)
+    return ExactSolve(shared, sizes, budget, gram, TAIL_SHARE)
 
 
 def after_iteration(plan: Plan, task: Task, began: Run) -> Run:

@@ -5,6 +5,7 @@ from jax import Array
 
 from admjax._control import uniform
 from admjax._pytree import replace
+from admjax._tuning import for_accelerator
 from admjax.methods.accelerated.primal_dual.answer import point_with
 from admjax.methods.accelerated.primal_dual.metric import SAFETY
 from admjax.methods.accelerated.primal_dual.state import Products, State
@@ -19,6 +20,12 @@ INNER_STEPS = 3
 def step(problem: Problem, state: State, relaxation: Array) -> State:
     """Take each λᵢ from sᵢ, then x against their reflection, and move w and the sᵢ towards them."""
     return _step(problem, split_of(problem), state, relaxation)
+
+
+def block(problem: Problem, state: State, relaxations: Array) -> list[State]:
+    """The state after each of these steps."""
+    split = split_of(problem)
+    return [state := _step(problem, split, state, relaxation) for relaxation in relaxations]
 
 
 def sweep(problem: Problem, state: State) -> tuple[list[Array], Start]:
@@ -72,5 +79,6 @@ def _inner_steps(
         x = w + SAFETY * metric.solve(rho, change(now) - 2 * pull_of(terms, duals, pull))
         return _moved(now, duals, [term.image(x) for term in terms], rest, relaxation), None
 
-    after, _ = jax.lax.scan(inner_step, uniform((s, w, pull))[0], length=INNER_STEPS)
+    first = uniform((s, w, pull))[0]
+    after, _ = jax.lax.scan(inner_step, first, length=INNER_STEPS, unroll=for_accelerator())
     return w + SAFETY * metric.solve(rho, change(after)), after

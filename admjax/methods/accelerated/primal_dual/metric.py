@@ -12,6 +12,7 @@ from jax import Array
 from admjax._numerics import NOISE, abs2, epsilon, inner, restrict, root
 from admjax._precision import like
 from admjax._pytree import pytree, replace, static
+from admjax._tuning import for_accelerator
 from admjax.operators import Operator
 from admjax.operators.base import ColumnSpectrum
 from admjax.operators.differentiable import solve_damped
@@ -137,7 +138,7 @@ def choose_metric(problem: Problem) -> Metric:
         shared, fits = shared_basis(list(varying.values()))
         for (i, spectrum), fit in zip(varying.items(), fits, strict=True):
             bounds[i] = spectrum.values if fit else bounds[i]
-        optional = A.column_gain() is not None and scaling.picture
+        optional = A.column_gain() is not None and scaling.picture and not for_accelerator()
         return replace(_diagonal(bounds, sizes, shared, b), optional=optional)
     if (rows := scaling.spectrum) is not None and rows.values.ndim:
         return Metric([rows.values, *bounds[1:]], sizes, rows=rows.rotated)

@@ -1,0 +1,48 @@
+"""The kind of device that code is being traced for, so that it can take the form that suits it.
+
+A plan sets it for its stages, and anywhere else it is JAX's default device. Every form is right
+on every device. A CPU gains from loops and branches, which keep its code small and skip work. An
+accelerator has to wait for its host at each, which takes as long as several kernels.
+"""
+
+import contextlib
+from collections.abc import Iterator
+from typing import Any
+
+import jax
+
+# `jax.jit` keeps a trace for each value of these.
+_platform, _rough = jax.make_user_context(None), jax.make_user_context(False)
+
+
+def default_platform() -> str:
+    """That of the device on which JAX puts a new array."""
+    device: Any = jax.config.jax_default_device
+    return jax.default_backend() if device is None else getattr(device, "platform", device)
+
+
+def for_accelerator() -> bool:
+    """Tell whether the code is meant for a GPU or a TPU."""
+    return (_platform.value or default_platform()) != "cpu"
+
+
+@contextlib.contextmanager
+def tuned_for(platform: str) -> Iterator[None]:
+    """Trace for this platform. Off a CPU, a user's code then gets products in full precision."""
+    on_cpu = platform == default_platform() == "cpu"
+    precision = contextlib.nullcontext() if on_cpu else jax.default_matmul_precision("highest")
+    with _platform(platform), precision:
+        yield
+
+
+def rough_products() -> Any:
+    """A context in which the library's matrix products may use tensor cores.
+
+    Those keep about three digits. That is enough for a move, since its error shrinks with it.
+    """
+    return _rough(True)
+
+
+def may_be_rough() -> bool:
+    """Tell whether the code is inside `rough_products`."""
+    return _rough.value

@@ -1,0 +1,1 @@
+"""admjax on a GPU, beside hand-written loops and bare products."""
