@@ -21,12 +21,15 @@ collect_ignore = ["tests/solver/on_four_devices.py"]
 
 def pytest_addoption(parser: pytest.Parser) -> None:
     parser.addoption("--fast-compile", action="store_true", help="turn XLA's optimisers down")
+    parser.addoption("--as-gpu", action="store_true", help="give every solve the GPU's plan")
 
 
 def pytest_configure(config: pytest.Config) -> None:
     """The tests' problems are small, so nearly all of their time is compilation."""
     # JAX's caches hold millions of objects, which the collector would go through over and over.
     gc.set_threshold(50_000, 20, 100)
+    if config.getoption("--as-gpu"):
+        jax.default_backend = lambda: "gpu"
     if config.getoption("--fast-compile"):
         jax.config.update("jax_disable_most_optimizations", True)
         older = jax.__version_info__ < (0, 11)

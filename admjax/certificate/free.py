@@ -4,6 +4,7 @@ A large offset along one swamps the digits of the rest, so it is fitted first. A
 y dual feasible there, so `repair` moves y instead.
 """
 
+import jax
 import jax.numpy as jnp
 from jax import Array
 

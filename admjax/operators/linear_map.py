@@ -106,7 +106,7 @@ class LinearMap(abc.ABC):
 
     @property
     def by_matrices(self) -> bool:
-        """Whether it multiplies dense matrices, which tensor cores do faster and with few digits."""
+        """Whether it multiplies dense matrices, which tensor cores can do faster."""
         return any(child.by_matrices for child in self.children)
 
     @property

@@ -99,8 +99,8 @@ def choose_factorisation(problem: Any, allowed: bool) -> str:
 def find_scaling(problem: Any, factorisation: str) -> Scaling:
     """Scale the rows and columns where that is allowed, and diagonalise A A* as chosen.
 
-    A "one-pass svd" compiles sooner, but gives a `norm` of zero if A is ill-conditioned. A "cholesky"
-    is for Ax = b alone: its rotation makes the rows orthonormal, and is not orthonormal itself.
+    A "one-pass svd" compiles sooner, but gives a `norm` of zero if A is ill-conditioned. A
+    "cholesky" is for Ax = b alone: its rotation makes the rows orthonormal, but is not so itself.
     """
     A, b = problem.A, problem.b
     if factorisation in COPIES:

@@ -13,6 +13,7 @@ from numpy.lib.array_utils import normalize_axis_tuple
 
 from admjax._inputs import Shape, as_integers
 from admjax._programs import compiled
+from admjax._tuning import for_accelerator
 from admjax.transforms._arrays import as_signal, on_parts
 from admjax.transforms.filter_banks import filter_bank, weighted_sum
 
@@ -168,7 +169,7 @@ def _split(x: Array, name: str, axis: int) -> Array:
     """Compute band[i] = Σₖ f[k]·x[2i + k − delay] for each filter f, and join the two bands."""
     h, g = filter_bank(name)
     n, delay = x.shape[axis], len(h) // 2 - 1
-    if x.size <= _PRODUCT_SIZE:
+    if _by_table(x, axis):
         places = (2 * np.arange(n // 2) + np.arange(len(h))[:, None] - delay) % n
         return _butterflies([h, g], x, places, axis, interleave=False)
     if x.size > _GATHER_SIZE:
@@ -183,7 +184,7 @@ def _merge(x: Array, name: str, axis: int) -> Array:
     """Transpose `_split`. The even entries use every other tap, and the odd entries the rest."""
     h, g = filter_bank(name)
     n, delay, margin = x.shape[axis] // 2, len(h) // 2 - 1, len(h) // 4
-    if x.size <= _PRODUCT_SIZE:
+    if _by_table(x, axis):
         shifts = np.arange(-margin, margin + 1)
         places = (np.arange(n) + shifts[:, None]) % n
         # The zeros stand for the taps past either end.
@@ -201,8 +202,20 @@ def _merge(x: Array, name: str, axis: int) -> Array:
     return jnp.stack([phase(0), phase(1)], axis + 1).reshape(x.shape)
 
 
+def _by_table(x: Array, axis: int) -> bool:
+    """An accelerator gathers as fast as it slices, so there only the table's size is a limit."""
+    return (x.shape[axis] if for_accelerator() else x.size) <= _PRODUCT_SIZE
+
+
 def _butterflies(taps: Any, x: Array, places: np.ndarray, axis: int, interleave: bool) -> Array:
     """Apply two rows of taps to each column of `places` along `axis`, and join the two results."""
+    if for_accelerator():  # As a sum, it is one small kernel with its gather.
+        inputs = jnp.expand_dims(
+            jnp.take(x, np.int32(places.T), axis, mode="clip"), axis + interleave
+        )
+        rows = np.expand_dims(np.asarray(taps, x.dtype), 0 if interleave else 1)
+        rows = np.expand_dims(rows, [*range(axis), *range(axis + 3, inputs.ndim)])
+        return jnp.sum(rows * inputs, axis + 2).reshape(x.shape)
     x = jnp.moveaxis(x, axis, 0)
     inputs = x.at[places.astype(np.int32)].get(mode="promise_in_bounds")
     pair = jnp.tensordot(np.asarray(taps, x.dtype), inputs, 1, precision="highest")

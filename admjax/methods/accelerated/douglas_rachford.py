@@ -134,11 +134,12 @@ def step(problem: Problem, state: State, relaxation: Array) -> State:
 
 
 def block(problem: Problem, state: State, relaxations: Array) -> list[State]:
-    """The state after each of these steps. After the first, tensor cores multiply only the moves."""
+    """The state after each of these steps. All but the first multiply only their moves."""
     by_moves = _spectrum(problem).rotated.by_matrices and jnp.finfo(state.u.dtype).bits == 32
     states, last = [], None
     for relaxation in relaxations:
         state, last = _step(problem, state, relaxation, last if by_moves else None)
+        state, last = jax.lax.optimization_barrier((state, last))
         states.append(state)
     return states
 

@@ -6,6 +6,7 @@ gathering some columns takes longer than multiplying them all.
 
 from typing import Any, NamedTuple
 
+import jax
 import jax.numpy as jnp
 from jax import Array
 
@@ -63,6 +64,7 @@ class AllColumns(ActiveSet):
         for taken in range(self.block):
             lower = jnp.maximum(level * CONTINUATION ** (taken + 1), mu)
             now = descent.step(gram, h, energies, lower, now, taken < aim.steps)
+            now = jax.lax.optimization_barrier(now)
         # Exact products with the whole move keep the rough ones out of the answer.
         r -= restrict(A.apply(now.total), r)
         now = descent.renewed(now, _with_ridge(problem, now.x, restrict(A.adjoint(r), now.x)))

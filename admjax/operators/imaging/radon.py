@@ -30,6 +30,8 @@ COARSE = 2.0**-9
 LARGEST_ANGLE = 4 * math.pi
 # A view takes about half as long as an FFT of the picture.
 MANY_VIEWS = 12
+# So many entries of the terms of a sum fill an accelerator, and a derivative can hold them.
+FUSED_ENTRIES = 2**24
 
 
 @pytree
@@ -161,9 +163,25 @@ def _weights(slope: Array) -> Callable[[Array, Array, Array], Array]:
 
 
 def _total(term: Callable[..., Array], *arrays: Array) -> Array:
-    """Sum `term` along the first axis. A derivative works each one out again, and stores none."""
-    if for_accelerator():  # There it is one kernel. On a CPU that is seven times slower.
-        return jax.checkpoint(lambda *arrays: jnp.sum(jax.vmap(term)(*arrays), 0))(*arrays)
+    """Sum `term` along the first axis. A derivative works each one out again, and stores none.
+
+    A CPU takes one term at a time, which is seven times faster. An accelerator fuses many.
+    """
+
+    def fused(*some: Array) -> Array:
+        return jnp.sum(jax.vmap(term)(*some), 0)
+
     like_term = jax.eval_shape(term, *(a[0] for a in arrays))
-    zero, arrays = uniform((jnp.zeros(like_term.shape, like_term.dtype), arrays))
-    return lax.scan(lambda total, a: (total + jax.checkpoint(term)(*a), None), zero, arrays)[0]
+    total = jnp.zeros(like_term.shape, like_term.dtype)
+    if not for_accelerator():
+        return _added(term, total, arrays)
+    width = max(FUSED_ENTRIES // total.size, 1)
+    if rest := len(arrays[0]) % width:
+        total = jax.checkpoint(fused)(*(a[:rest] for a in arrays))
+    pieces = tuple(a[rest:].reshape(-1, width, *a.shape[1:]) for a in arrays)
+    return _added(fused, total, pieces) if len(pieces[0]) else total
+
+
+def _added(term: Callable[..., Array], first: Array, arrays: tuple[Array, ...]) -> Array:
+    first, arrays = uniform((first, arrays))
+    return lax.scan(lambda total, a: (total + jax.checkpoint(term)(*a), None), first, arrays)[0]

@@ -25,7 +25,10 @@ def step(problem: Problem, state: State, relaxation: Array) -> State:
 def block(problem: Problem, state: State, relaxations: Array) -> list[State]:
     """The state after each of these steps."""
     split = split_of(problem)
-    return [state := _step(problem, split, state, relaxation) for relaxation in relaxations]
+    return [
+        state := jax.lax.optimization_barrier(_step(problem, split, state, relaxation))
+        for relaxation in relaxations
+    ]
 
 
 def sweep(problem: Problem, state: State) -> tuple[list[Array], Start]:
