@@ -12,6 +12,8 @@ import pytest
 
 import admjax
 
+# Or else the first process would take most of a GPU's memory, and leave the others none.
+os.environ.setdefault("XLA_PYTHON_CLIENT_PREALLOCATE", "false")
 jax.config.update("jax_enable_x64", True)
 jax.config.update("jax_numpy_rank_promotion", "raise")
 
@@ -33,7 +35,7 @@ def pytest_configure(config: pytest.Config) -> None:
     if config.getoption("--fast-compile"):
         jax.config.update("jax_disable_most_optimizations", True)
         older = jax.__version_info__ < (0, 11)
-        os.environ["XLA_FLAGS"] = (
+        os.environ["XLA_FLAGS"] = "--xla_gpu_autotune_level=0 " + (
             "--xla_cpu_use_fusion_emitters=false"
             if older
             else "--xla_disable_hlo_passes=tree_reduction_rewriter"
@@ -47,6 +49,14 @@ def _room_for_code() -> None:
     if maps.exists() and maps.read_bytes().count(b"\n") > 40_000:
         jax.clear_caches()
         gc.collect()
+
+
+@pytest.fixture(autouse=True)
+def _device(request: pytest.FixtureRequest) -> Iterator[None]:
+    """A test of the CPU's own plan runs on the CPU, whatever else the machine has."""
+    pinned = request.node.get_closest_marker("cpu") and jax.default_backend() != "cpu"
+    with jax.default_device("cpu" if pinned else None):
+        yield
 
 
 @pytest.fixture(autouse=True)

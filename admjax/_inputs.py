@@ -25,8 +25,6 @@ MAX_LENGTH = 2**31 - 1
 MAX_RESULT = 2**31
 # On a CPU, JAX takes over a buffer that is aligned to this many bytes, and need not copy it again.
 ALIGNMENT = 64
-# DLPack's numbers for memory that a CPU can read: its own, and that pinned by CUDA or by ROCm.
-HOST = 1, 3, 11
 
 
 def as_numbers(name: str, values: Any) -> Any:
@@ -166,8 +164,8 @@ def borrowed(name: str, values: Any) -> Any:
             f"{name} has masked entries, which hold no value. Leave them out, as with "
             "operators.Mask(~b.mask) @ A and b.compressed(), or choose a value with .filled()."
         )
-    if _is_on_a_gpu(values):
-        return jnp.from_dlpack(values, copy=True)
+    if _is_only_dlpack(values):
+        return jnp.from_dlpack(_compact(values), copy=True)
     if hasattr(type(values), "__jax_array__") or not is_concrete(parts):
         return jnp.asarray(values)
     try:
@@ -184,9 +182,20 @@ def borrowed(name: str, values: Any) -> Any:
     return array.astype(dtype, copy=False)
 
 
-def _is_on_a_gpu(values: Any) -> bool:
-    """Recognise another library's array that NumPy cannot read, such as CuPy's or PyTorch's."""
-    return hasattr(type(values), "__dlpack_device__") and values.__dlpack_device__()[0] not in HOST
+def _is_only_dlpack(values: Any) -> bool:
+    """Recognise an array that NumPy cannot read, such as CuPy's or PyTorch's on a GPU."""
+    if isinstance(values, np.ndarray) or not hasattr(type(values), "__dlpack__"):
+        return False
+    try:
+        return np.asarray(values).dtype == object
+    except TypeError:
+        return True
+
+
+def _compact(values: Any) -> Any:
+    """JAX cannot take a slice with gaps. These are PyTorch's way to close them, and CuPy's."""
+    name = next((name for name in ("contiguous", "copy") if hasattr(values, name)), None)
+    return values if name is None else getattr(values, name)()
 
 
 def _nearest_dtype(array: np.ndarray) -> Any:

@@ -96,8 +96,6 @@ STEP_COST = 30
 # The rest are an accelerator's, as measured on an H100. So many entries of x and y, over all the
 # members of a chunk, keep it busy. Below that, the time of a step is mostly that of its launches.
 FULL_DEVICE = 2**22
-# A step of Newton's method takes at least as long as this many iterations.
-LEAST_STEP_COST = 25
 # A wide lasso with more entries than this begins with descent. A smaller one is quick to factorise.
 DESCENT_ENTRIES = 2**14
 # For one lasso whose matrix holds more than this, working sets spare enough passes over memory.
@@ -249,7 +247,7 @@ def _choose(batch: Batch, device: Device) -> Plan:
     factorisation = _factorisation(problem, method, cpu)
     before, path = _first_stage(batch, problem, factorisation, cpu, serial)
     newton = tunes and task.rule == "gap"
-    after = _newton(problem, factorisation, method.finish, cpu) if newton else None
+    after = _newton(problem, factorisation, method.finish) if newton else None
     together = members if before is not None else members // path
     shares = math.gcd(together, device.shares) if together else 1
     chunk, tail, rare_chunk = _chunks(problem, together // shares, cpu)
@@ -381,7 +379,7 @@ def _support(problem: Problem, factorisation: str, members: int) -> int:
     return min(n, 2 * m, most // 2) if m <= most else 0
 
 
-def _newton(problem: Problem, factorisation: str, may_copy: bool, cpu: bool) -> Newton | None:
+def _newton(problem: Problem, factorisation: str, may_copy: bool) -> Newton | None:
     """Use a dense copy if that is small enough. Else use products, if the step is linearised."""
     A, (m, n) = problem.A, problem.A.shape
     parts = 2 if jnp.iscomplexobj(problem.b) else 1
@@ -393,7 +391,7 @@ def _newton(problem: Problem, factorisation: str, may_copy: bool, cpu: bool) -> 
         # Both are operations at the speed of a matrix product, as measured on a CPU.
         newton = unknowns * length * (2 * unknowns + 100) + unknowns**3 + 1e6
         step = 16 * parts**2 * m * n * (A.stored or factorisation in COPIES) + 300 * length + 1e5
-        return Newton(True, max(newton / step, 0 if cpu else LEAST_STEP_COST))
+        return Newton(True, newton / step)
     suits = factorisation == "none" and not problem.analyses and min(m, n) <= SHORT
     return Newton(False, STEP_COST) if suits else None
 

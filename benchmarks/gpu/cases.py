@@ -176,3 +176,8 @@ def for_counting() -> Iterator[tuple[str, Callable[[Array], admjax.Solution], Ar
     yield "8 lassos", lasso, b
     yield "`bpdn`", functools.partial(admjax.bpdn, A, delta=0.1, method=METHOD), b[0]
     yield "TV", functools.partial(admjax.solve, blur, **smooth, method=METHOD), blur @ x
+    clean, low = loops.exact(_sparse((200,), 0.1), A.T), _sparse((12, 2), 1) @ _sparse((2, 12), 1)
+    yield "basis pursuit", functools.partial(admjax.basis_pursuit, A, method=METHOD), clean
+    seen = ops.Mask(np.random.default_rng(5).random(low.shape) < 0.7)
+    complete = {"regularizer": admjax.Nuclear(), "fidelity": admjax.Squares(0.01)}
+    yield "completion", functools.partial(admjax.solve, seen, **complete, method=METHOD), seen @ low

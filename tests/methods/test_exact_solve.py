@@ -11,6 +11,8 @@ from admjax import Status
 from admjax.solver import driver
 from benchmarks.reference import Case
 
+pytestmark = pytest.mark.cpu
+
 M, N, COUNT = 100, 240, 180
 rng = np.random.default_rng(0)
 A = noise(rng, (M, N)) / M**0.5

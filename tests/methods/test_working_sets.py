@@ -13,6 +13,8 @@ from admjax import Status
 from admjax import operators as ops
 from admjax.solver import driver
 
+pytestmark = pytest.mark.cpu
+
 M, N = 150, 900
 WITHOUT = admjax.Accelerated(finish=False)
 

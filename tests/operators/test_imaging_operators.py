@@ -139,6 +139,7 @@ def test_radon_covers_the_picture_and_has_an_exact_adjoint(shape):
     assert_is(A, lambda x: (M @ x.ravel()).reshape(A.out_shape), True)
 
 
+@pytest.mark.cpu
 def test_a_large_radon_transform_and_its_gradient_take_little_memory():
     A, x = ops.Radon((512, 512), np.arange(360) * np.pi / 360), np.zeros((512, 512))
     slopes = jax.jit(jax.grad(lambda A, x: ((A.H @ (A @ x)) ** 2).sum(), (0, 1)))

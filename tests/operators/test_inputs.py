@@ -233,3 +233,43 @@ def test_bad_input_is_explained(call, error, words):
 def test_repr_shows_the_structure_and_no_numbers():
     A = ops.hstack([M @ ops.DCT(3).H, 2 * ops.Identity(2)])
     assert repr(A) == "hstack([Dense(3 -> 2) @ DCT(3).H, c * Identity(2)])"
+
+
+class OnAGpu:
+    """It offers DLPack and refuses NumPy, as CuPy's arrays and PyTorch's do."""
+
+    def __init__(self, values):
+        self.array = jnp.asarray(values)
+
+    def __array__(self, *_, **__):
+        raise TypeError("Implicit conversion to a NumPy array is not allowed.")
+
+    def __dlpack__(self, **options):
+        return self.array.__dlpack__(**options)
+
+    def __dlpack_device__(self):
+        return self.array.__dlpack_device__()
+
+
+def cupy_array(values):
+    return pytest.importorskip("cupy").asarray(values)
+
+
+def cuda_tensor(values):
+    torch = pytest.importorskip("torch")
+    return torch.tensor(values, device="cuda" if torch.cuda.is_available() else "cpu")
+
+
+@pytest.mark.filterwarnings("default")
+@pytest.mark.parametrize("to", [OnAGpu, cupy_array, cuda_tensor])
+def test_arrays_of_other_libraries_come_by_dlpack(to):
+    table = np.random.default_rng(0).uniform(1, 2, (20, 9))
+    places = np.s_[:, :7], np.s_[:, 7], np.s_[:, 8]
+    # Slices of one table have gaps in memory.
+    parts = [to(table[place]) if to is OnAGpu else to(table)[place] for place in places]
+    found, right = (
+        admjax.lasso(A, b, 0.1, sample_weight=w, intercept=True)
+        for A, b, w in (parts, [table[place] for place in places])
+    )
+    assert found.converged
+    np.testing.assert_allclose(found.x, right.x, atol=1e-9)

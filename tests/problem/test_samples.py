@@ -168,6 +168,7 @@ WEIGHTS = np.stack([W, W[::-1], np.ones(M)])
 BATCH = B + noise(np.random.default_rng(1), (3, M))
 
 
+@pytest.mark.cpu
 def test_each_member_of_a_batch_misses_its_own_measurements():
     alone = [lasso(b=b, sample_weight=w) for b, w in zip(BATCH, WEIGHTS, strict=True)]
     batch = lasso(b=np.where(WEIGHTS > 0, BATCH, np.nan), sample_weight=WEIGHTS)

@@ -63,6 +63,7 @@ def test_vmap_over_every_argument_keeps_a_bad_member_to_itself():
     assert not solution.iterations[1:3].any()
 
 
+@pytest.mark.cpu
 def test_the_path_keeps_the_order_of_mus_and_starts_warm():
     mus = np.random.default_rng(0).permutation(np.geomspace(1, 0.01, 30))
     method = admjax.Accelerated(finish=False)

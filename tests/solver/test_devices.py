@@ -23,8 +23,9 @@ ROOT = Path(__file__).parents[2]
 
 
 def run(*arguments, **settings):
-    """Run Python with JAX's default 32 bits, and return what it prints."""
-    env = os.environ | {"PYTHONPATH": str(ROOT)} | settings
+    """Run Python on the CPU with JAX's default 32 bits, and return what it prints."""
+    paths = os.pathsep.join([str(ROOT), *sys.path])
+    env = os.environ | {"PYTHONPATH": paths, "JAX_PLATFORMS": "cpu"} | settings
     command = [sys.executable, *arguments]
     done = subprocess.run(command, capture_output=True, text=True, env=env, timeout=400)
     assert done.returncode == 0, done.stderr
@@ -108,7 +109,9 @@ def test_lowering_for_accelerators(function, platform, tuned_for, monkeypatch):
     assert {plan.device.platform for plan in plans} == ({tuned_for} if solves else set())
     assert not re.search(r"custom_call @\S*callback|stablehlo\.send", text)
     assert "f64" not in text
-    assert precisions(text) == {"HIGHEST"}
+    # The moves of a dense solve go to tensor cores, and the others multiply no matrices.
+    expected = {dense_gradient: {"HIGHEST", "DEFAULT"}, imaging: set()}
+    assert precisions(text) == expected.get(function, {"HIGHEST"})
 
 
 def precisions(text):
@@ -127,6 +130,7 @@ def precisions(text):
     ],
     ids=["matrix", "function", "function of an operator"],
 )
+@pytest.mark.cpu
 def test_products_ask_for_full_precision_unless_that_only_slows_them(build, platform):
     A, x = build(np.ones((2, 3), np.float32)), np.ones(3, np.float32)
     both_ways = jax.jit(lambda A: A.H @ (A @ x)).trace(A)

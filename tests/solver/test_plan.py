@@ -12,6 +12,8 @@ from admjax import operators as ops
 from admjax.solver import driver
 from benchmarks.reference import Case
 
+pytestmark = pytest.mark.cpu
+
 GPU = admjax.Accelerated(tuned_for="gpu")
 SMALL, LARGE = np.zeros((20, 50)), np.zeros((250, 600))
 NEWTON = "iteration", "Newton's method"
@@ -27,13 +29,16 @@ def plan(A, batch=(), **options):
         (SMALL, (), {}, NEWTON),
         (SMALL, (), {"method": admjax.Accelerated(finish=False)}, ("iteration",)),
         (LARGE, (), {}, ("working sets", *NEWTON)),
-        (LARGE, (), {"method": GPU}, ("working sets", *NEWTON)),
+        (SMALL, (), {"method": GPU}, NEWTON),
+        (LARGE, (), {"method": GPU}, ("descent", *NEWTON)),
+        (LARGE, (), {"method": GPU, "fidelity": admjax.Ball(1.0)}, ("working sets", *NEWTON)),
         (LARGE, (), {"method": admjax.DADM()}, ("iteration",)),
         (LARGE, (), {"fidelity": admjax.Absolute(1.0)}, NEWTON),
         (LARGE, (), {"regularizer": 2 * admjax.L1() + admjax.Ridge()}, ("working sets", *NEWTON)),
         (LARGE, (), {"regularizer": admjax.L1() + admjax.Box(0, 1)}, NEWTON),
         (LARGE, (256,), {}, ("exact solve", *NEWTON)),
-        (LARGE, (256,), {"method": GPU}, NEWTON),
+        (LARGE, (256,), {"method": GPU}, ("descent", *NEWTON)),
+        (LARGE, (16384,), {"method": GPU}, NEWTON),
     ],
 )
 def test_the_stages(A, batch, options, stages):
@@ -71,8 +76,9 @@ def test_a_cpu_takes_chunks_and_turns_where_an_accelerator_takes_all():
 def test_the_plan_goes_by_where_the_arrays_are(monkeypatch):
     monkeypatch.setattr(jax, "default_backend", lambda: "gpu")
     cpu = jax.devices("cpu")[0]
-    assert plan(SMALL).device.platform == "gpu"
-    assert plan(jax.device_put(SMALL, cpu)).device.platform == "cpu"
+    with jax.default_device(None):
+        assert plan(SMALL).device.platform == "gpu"
+        assert plan(jax.device_put(SMALL, cpu)).device.platform == "cpu"
     with jax.default_device(cpu):
         assert plan(SMALL).device.platform == "cpu"
 

@@ -17,6 +17,7 @@ TABLE = noise(RNG, (64, 16)) + 3
 B = TABLE[:, :3].sum(1) + 0.1 * noise(RNG, 64) + 5
 
 
+@pytest.mark.cpu
 def test_tables_that_differ_by_a_row_or_a_column_share_their_programs():
     admjax.lasso(TABLE, B, 0.5)
     with compilations() as seen:

@@ -109,6 +109,7 @@ def test_newtons_method_is_compiled_when_it_is_first_needed():
         assert seen
 
 
+@pytest.mark.cpu
 def test_the_main_program_has_few_kernels():
     plan, batch = planned(CASE.A, CASE.b)
     batch = driver.prepared(plan, batch)
@@ -142,8 +143,8 @@ def test_imports_point_down_and_never_in_a_circle():
     assert hidden == [("problem/regularizer", "admjax.problem.composite")]
 
 
-def test_only_the_plan_asks_for_the_device_and_no_member_is_found_by_name():
+def test_only_one_file_asks_for_the_device_and_no_member_is_found_by_name():
     core = [path for layer in LAYERS[2:] for path in (PACKAGE / layer).rglob("*.py")]
     asking = [p.name for p in PACKAGE.rglob("*.py") if "default_backend" in p.read_text("utf-8")]
-    assert asking == ["plan.py"]
+    assert asking == ["_tuning.py"]
     assert [p.name for p in core if "hasattr(" in p.read_text("utf-8")] == []
