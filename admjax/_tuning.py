@@ -28,11 +28,17 @@ def for_accelerator() -> bool:
 
 @contextlib.contextmanager
 def tuned_for(platform: str) -> Iterator[None]:
-    """Trace for this platform. Off a CPU, a user's code then gets products in full precision."""
-    on_cpu = platform == default_platform() == "cpu"
-    precision = contextlib.nullcontext() if on_cpu else jax.default_matmul_precision("highest")
-    with _platform(platform), precision:
+    """Trace for this platform."""
+    with _platform(platform), full_precision(not platform == default_platform() == "cpu"):
         yield
+
+
+def full_precision(wanted: bool = True) -> Any:
+    """A context in which a user's code multiplies in full precision, and not in a GPU's TF32.
+
+    A CPU has it anyway, and asking for it can slow one down.
+    """
+    return jax.default_matmul_precision("highest") if wanted else contextlib.nullcontext()
 
 
 def rough_products() -> Any:

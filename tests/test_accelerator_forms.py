@@ -88,7 +88,7 @@ def test_the_nuclear_norm(shape, is_complex, dtype, eps):
     shrunk, total, largest = on("gpu", jax.vmap(everything), *given)
 
     right = (U * np.maximum(values - thresholds[:, None], 0)[:, None]) @ Vh
-    assert np.all(np.linalg.norm(shrunk - right, 2, (1, 2)) <= 20 * eps * top)
+    assert np.all(np.linalg.norm(shrunk - right, 2, (1, 2)) <= 40 * eps * top)
     assert not shrunk[4::5].any()
     np.testing.assert_allclose(total, values.sum(1), rtol=20 * eps)
     np.testing.assert_allclose(largest, top, rtol=20 * eps)

@@ -16,6 +16,7 @@ from jax import Array
 
 from admjax._control import map_few
 from admjax._numerics import ROUNDINGS, epsilon, inner, norm, ratio, root
+from admjax._tuning import full_precision
 from admjax.certificate import equilibrium, fenchel
 from admjax.certificate.free import radii
 from admjax.certificate.residuals import Residuals, norm_of_b
@@ -119,7 +120,8 @@ def _certify(
         worst = jnp.maximum(_excess(F, r + slip), _excess(F, r - slip))
     infeasibility = ratio(worst, norm_of_b(problem), worst)
     if not problem.regularizer.has_value:  # The residual stands in for the objective and the gap.
-        error = equilibrium.residual(problem, at.x, at.r, at.y, at.z, reach)
+        with full_precision():
+            error = equilibrium.residual(problem, at.x, at.r, at.y, at.z, reach)
         return Certificate(error, error, error, error, infeasibility, 0 * size, 1 + 0 * size)
 
     on_Wx, values = _penalties(problem, at)[-1], _penalties(problem, given)

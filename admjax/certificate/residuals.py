@@ -9,6 +9,7 @@ import jax.numpy as jnp
 from jax import Array
 
 from admjax._numerics import epsilon, inner, leading_digits, noise, norm, ratio
+from admjax._tuning import full_precision
 from admjax.certificate.free import column_lengths, ignores_constants, radii
 from admjax.operators import Operator
 from admjax.problem.model import Point, Problem, Start
@@ -104,7 +105,9 @@ def _subtract(
 def _with_rounding(problem: Problem, products: Callable[..., Any], *given: Any) -> tuple[Any, Any]:
     """Three times the input rounds differently, so it shows how much these products round here."""
     three = 3 + problem.zero(()).real  # As a constant, the compiler could cancel it.
-    once, thrice = products(*given), products(*(three * a for a in given))
+    # A CPU's plan may be exported to a GPU.
+    with full_precision(not all(K.trusted for K, _ in problem.terms())):
+        once, thrice = products(*given), products(*(three * a for a in given))
     # Centring and weighting have rounded A and b too, each by about as much as a product rounds.
     margin = MARGIN if problem.samples is None else 2 * MARGIN
     return once, jax.tree.map(lambda a, b: margin / 3 * (b - 3 * a), once, thrice)

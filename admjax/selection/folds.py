@@ -13,6 +13,7 @@ from admjax._inputs import as_numbers
 from admjax._numerics import abs2, ratio
 from admjax._programs import is_plain, jit
 from admjax._pytree import is_concrete, replace
+from admjax._tuning import for_accelerator
 from admjax.operators import Operator
 from admjax.problem.fidelities.squares import Squares
 from admjax.selection.task import Task
@@ -22,6 +23,8 @@ from admjax.solver.solution import Solution
 MAX_FOLDS = 5000
 # The folds are solved in pieces, whose paths hold about this many numbers.
 PIECE = 2**25
+# A number of a path takes as much memory to work on as this many entries of a matrix.
+ENTRIES_PER_NUMBER = 8
 
 
 class Trial(NamedTuple):
@@ -76,6 +79,8 @@ def held_out_errors(task: Task, labels: np.ndarray, mus: Array) -> Trial:
     """Each piece is one batch of paths, which differ in their sample weights."""
     problem, weights, count = task.problem, task.options["sample_weight"], int(labels.max()) + 1
     each = len(mus) * math.prod(task.batch) * sum(problem.A.shape)
+    if for_accelerator() and problem.A.stored:  # There the folds hold their copies of A at once.
+        each += math.prod(problem.A.shape) // ENTRIES_PER_NUMBER
     pieces = math.ceil(count / max(1, PIECE // max(each, 1)))
     # The last piece is filled up with folds that have been solved already.
     folds = np.resize(np.arange(count, dtype=np.int32), (pieces, math.ceil(count / pieces)))

@@ -229,6 +229,8 @@ def _advance(plan: Plan, repairs: bool, batch: Batch, run: Run, grace: Any = 0) 
             )
         if whole:
             run = run.update(stage=jnp.where(run.stage == ITERATE, ALONE, run.stage))
+        if plan.unrolled and plan.chunk == run.stage.size:  # Nearly always it is due, and once.
+            return schedule.at_once(check, can_verify, share, run)
         return schedule.in_chunks(check, can_verify, share, run, plan.chunk)
 
     return schedule.by_device(work, batch, run, plan.shares)

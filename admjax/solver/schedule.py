@@ -4,6 +4,7 @@ A vmapped loop would step every member until the slowest ends. Here work goes to
 members that need it.
 """
 
+import functools
 from collections.abc import Callable
 from typing import Any
 
@@ -66,6 +67,18 @@ def in_chunks(
         return jnp.sum(batch.map(due, carry[0])) > jnp.where(carry[1] > 0, 0, tail)
 
     return while_loop(going, turn, (runs, jnp.int32(grace)))[0]
+
+
+def at_once(
+    work: Callable[[Task, Run], Run], due: Callable[[Task, Run], Array], batch: Batch, runs: Run
+) -> Run:
+    """Do `work` on every member, with no loop, and keep the result for those that are `due`."""
+
+    def one(task: Task, run: Run) -> Run:
+        choose = functools.partial(jnp.where, due(task, run))
+        return jax.tree.map(lambda a, b: a if a is b else choose(a, b), work(task, run), run)
+
+    return batch.map(one, runs)
 
 
 def _on_chunk(

@@ -169,7 +169,8 @@ CASES: dict[str, Callable[[Options], Case]] = {
 def for_counting() -> Iterator[tuple[str, Callable[[Array], admjax.Solution], Array]]:
     """Small solves whose trips are counted: a name, a function of b, and b."""
     A, b = _gaussian(Options(small=True), 100, 200, (8,))
-    x, lasso = _photograph(32), functools.partial(admjax.lasso, A, mu=0.01, method=METHOD)
+    x = jnp.kron(jnp.abs(_sparse((4, 4), 1)), jnp.ones((8, 8), A.dtype))
+    lasso = functools.partial(admjax.lasso, A, mu=0.01, method=METHOD)
     blur = ops.Convolution(np.ones((3, 3), np.float32) / 9, x.shape)
     smooth = {"regularizer": admjax.TV(), "fidelity": admjax.Squares(0.01), "tol": 1e-3}
     yield "a lasso", lasso, b[0]

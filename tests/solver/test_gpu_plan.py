@@ -97,7 +97,7 @@ def test_what_descent_leaves_goes_on_to_the_iteration():
     ids=["free entries", "a ridge", "complex groups", "sparse folds"],
 )
 def test_descent_has_the_answers_of_the_cpus_plan(matrix, regularizer, options, monkeypatch):
-    solve = functools.partial(admjax.solve, matrix, B[0], regularizer, admjax.Squares(0.1))
+    solve = functools.partial(admjax.solve, matrix, B[0], regularizer, admjax.Squares(0.4))
     found = solve(method=GPU, **options)
     monkeypatch.undo()
     right = solve(method=admjax.Accelerated(tuned_for="cpu"), **options)
@@ -194,6 +194,18 @@ def test_a_users_products_are_in_full_precision():
     assert_optimal(case, admjax.lasso(Own(jnp.asarray(case.A)), case.b, 0.02, method=method))
     jax.effects_barrier()
     assert asked == {True}
+
+
+@pytest.mark.cpu
+def test_a_users_denoiser_is_certified_in_full_precision_by_any_plan():
+    def solve(b, scale):
+        prior = admjax.Denoiser(lambda _, x, strength: (scale * np.eye(4) / 2) @ x, None)
+        return admjax.solve(ops.Identity(4), b, prior, admjax.Squares(1.0), method=admjax.ADMM()).x
+
+    text = jax.jit(solve).trace(np.ones(4), 1.0).lower(lowering_platforms=("cuda",)).as_text()
+    products = [line for line in text.splitlines() if "dot_general" in line and "4x4x" in line]
+    assert products
+    assert all("HIGHEST" in line for line in products)
 
 
 @pytest.mark.slow

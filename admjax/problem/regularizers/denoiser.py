@@ -11,6 +11,7 @@ from jax import Array
 from admjax._inputs import as_inexact
 from admjax._precision import promoting
 from admjax._pytree import Settings, assign, pytree, replace, split, static
+from admjax._tuning import full_precision
 from admjax.problem.functions import Step
 from admjax.problem.model import not_finite
 from admjax.problem.regularizer import Regularizer
@@ -96,7 +97,8 @@ class Denoiser(Regularizer):
         def prox(arrays: Any, x: Array, strength: Array) -> Array:
             return replace(self, arrays=arrays).prox(x, strength)
 
-        f, hidden = jax.closure_convert(prox, self.arrays, x, np.ones((), x.real.dtype))
+        with full_precision():
+            f, hidden = jax.closure_convert(prox, self.arrays, x, np.ones((), x.real.dtype))
         if not hidden:
             return self
         return Denoiser(lambda p, x, s: f(p[0], x, s, *p[1]), (self.arrays, hidden), real=self.real)
