@@ -95,7 +95,7 @@ STEP_COST = 30
 
 # The rest are an accelerator's, as measured on an H100. So many entries of x and y, over all the
 # members of a chunk, keep it busy. Below that, the time of a step is mostly that of its launches.
-FULL_DEVICE = 2**22
+FULL_DEVICE = 2**21
 # A wide lasso with more entries than this begins with descent. A smaller one is quick to factorise.
 DESCENT_ENTRIES = 2**14
 # For one lasso whose matrix holds more than this, working sets spare enough passes over memory.
@@ -327,7 +327,7 @@ def _descent(problem: Problem, count: int) -> FirstStage | None:
     if huge or not (large and isinstance(problem.fidelity, Squares) and _has_columns(problem)):
         return None
     # An eigendecomposition takes as long as half a step for each row, unless the steps are long.
-    factorising = min(m, n) / 2 / (1 + 4 * count * (m + n) / FULL_DEVICE)
+    factorising = min(m, n) / 2 / (1 + 2 * count * (m + n) / FULL_DEVICE)
     least, most = DESCENT_RANGE
     return FirstStage(DESCENT, A.in_shape[:1], min(least + factorising, most))
 

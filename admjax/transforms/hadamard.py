@@ -4,15 +4,13 @@ import math
 from functools import partial
 from typing import Any
 
-import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
 from numpy.lib.array_utils import normalize_axis_index
 
-from admjax._numerics import matmul
 from admjax._programs import compiled
-from admjax._tuning import for_accelerator
+from admjax._tuning import for_accelerator, may_be_rough
 from admjax.transforms._arrays import as_signal, on_parts
 
 # Radix 16 at most: on a CPU, 4 makes too many passes over memory and 128 does too much arithmetic.
@@ -52,42 +50,23 @@ def wht(x: Any, axis: int = -1) -> Array:
 
 @compiled("axis")
 def _wht(x: Array, axis: int) -> Array:
-    stages = _in_place if for_accelerator() else _by_rotation
-    return jnp.moveaxis(stages(jnp.moveaxis(x, axis, -1)), -1, axis)
-
-
-def _by_rotation(x: Array) -> Array:
-    """Each stage transforms the last digit of the flat index and makes it the first.
-
-    That is a plain matrix product, with no transpose. After the last, the digits are in order.
-    """
+    # Each stage transforms the last digit of the flat index and makes it the first. That is a
+    # plain matrix product, with no transpose, and after the last stage the digits are in order.
+    x, precision = jnp.moveaxis(x, axis, -1), "default" if may_be_rough() else "highest"
     *batch, n = x.shape
-    for radix in _radices(n, _CPU_BITS):
-        butterfly = (_hadamard(radix) / math.sqrt(radix)).astype(x.dtype)
-        x = jnp.inner(butterfly, x.reshape(-1, radix), precision="highest")
-    return jnp.moveaxis(x.reshape(n, *batch), 0, -1)
+    for radix in _radices(n):
+        butterfly = _hadamard(radix).astype(x.dtype)
+        x = jnp.inner(butterfly, x.reshape(-1, radix), precision=precision)
+    return jnp.moveaxis(x.reshape(n, *batch), 0, axis)
 
 
-def _in_place(x: Array) -> Array:
-    """Each stage transforms one digit where it stands. Factors of ±1 are exact in any precision."""
-    shape, done = x.shape, 1
-    for radix in reversed(_radices(shape[-1], _ACCELERATOR_BITS)):
-        signs = _hadamard(radix).astype(x.dtype)
-        if done == 1:
-            x = matmul(x.reshape(-1, radix), signs)
-        else:
-            x = jax.vmap(matmul, (None, 0))(signs, x.reshape(-1, radix, done))
-        done *= radix
-    return x.reshape(shape) * done**-0.5
-
-
-def _radices(n: int, most_bits: int) -> list[int]:
+def _radices(n: int) -> list[int]:
     """Split a power of two into as few factors as allowed, of nearly equal size."""
     bits = n.bit_length() - 1
-    stages = math.ceil(bits / most_bits)
+    stages = math.ceil(bits / (_ACCELERATOR_BITS if for_accelerator() else _CPU_BITS))
     return [2 ** ((bits + stage) // stages) for stage in range(stages)]
 
 
 def _hadamard(n: int) -> np.ndarray:
     index = np.arange(n)
-    return (-1.0) ** np.bitwise_count(index[:, None] & index)
+    return (-1.0) ** np.bitwise_count(index[:, None] & index) / math.sqrt(n)

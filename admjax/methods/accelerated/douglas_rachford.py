@@ -4,11 +4,10 @@ It needs A = Q*B with BB* diagonal, and works on the scaled problem, with y in t
 If A begins with a permutation that the regularizer ignores, x stays permuted between steps.
 """
 
-from collections.abc import Callable
-
 import jax
 import jax.numpy as jnp
 from jax import Array
+from jax.lax import optimization_barrier
 
 from admjax._numerics import epsilon, norm, norms, ratio, restrict
 from admjax._pytree import pytree, replace
@@ -35,9 +34,6 @@ BIAS = 0.75
 ROUNDING_SHARE = 2e-3
 # The fields that `rebalance` changes.
 REBALANCED = "u", "beta", "anchor"
-
-# An operand and its image.
-Product = tuple[Array, Array]
 
 
 @pytree
@@ -130,29 +126,37 @@ def _position(problem: Problem, start: Start, beta: Array) -> Array:
 
 def step(problem: Problem, state: State, relaxation: Array) -> State:
     """Shrink, reflect, solve for y, and average."""
-    return _step(problem, state, relaxation)[0]
-
-
-def block(problem: Problem, state: State, relaxations: Array) -> list[State]:
-    """The state after each of these steps. All but the first multiply only their moves."""
-    by_moves = _spectrum(problem).rotated.by_matrices and jnp.finfo(state.u.dtype).bits == 32
-    states, last = [], None
-    for relaxation in relaxations:
-        state, last = _step(problem, state, relaxation, last if by_moves else None)
-        state, last = jax.lax.optimization_barrier((state, last))
-        states.append(state)
-    return states
-
-
-def _step(
-    problem: Problem, state: State, relaxation: Array, last: Product | None = None
-) -> tuple[State, Product | None]:
     x = problem.direct().prox(state.u, state.beta)
     if problem.scaling.unrolled and _spectrum(problem).values.ndim:
         state = replace(state, Aty=_y_step_by_A(problem, state.beta, 2 * x - state.u)[1])
     else:
-        state, last = _y_step(problem, state, 2 * x - state.u, last)
-    return replace(state, u=state.u + relaxation * (x - state.u + state.beta * state.Aty)), last
+        state = _y_step(problem, state, _residual(problem, state, 2 * x - state.u))
+    return _averaged(state, x, relaxation)
+
+
+def block(problem: Problem, state: State, relaxations: Array) -> list[State]:
+    """The state after each of these steps. If tensor cores can help, they multiply the moves.
+
+    A barrier keeps XLA from fusing each step with those before it, so that all share their kernels.
+    """
+    (B, _), h, beta = _unpermuted(problem), problem.direct(), state.beta
+    if not (B.by_matrices and jnp.finfo(beta.dtype).bits == 32):
+        return [state := optimization_barrier(step(problem, state, a)) for a in relaxations]
+    x = h.prox(state.u, beta)
+    r = _residual(problem, state, w := 2 * x - state.u)
+    states = [_averaged(_y_step(problem, state, r), x, relaxations[0])]
+    for relaxation in relaxations[1:]:
+        x = h.prox((state := states[-1]).u, beta)
+        state, x, move = optimization_barrier((state, x, 2 * x - state.u - w))
+        w = 2 * x - state.u
+        with rough_products():
+            r -= B.apply(move)
+        states.append(_averaged(_y_step(problem, state, r, by_move=True), x, relaxation))
+    return states
+
+
+def _averaged(state: State, x: Array, relaxation: Array) -> State:
+    return replace(state, u=state.u + relaxation * (x - state.u + state.beta * state.Aty))
 
 
 def sweep(problem: Problem, state: State) -> tuple[Array, Start]:
@@ -163,25 +167,23 @@ def sweep(problem: Problem, state: State) -> tuple[Array, Start]:
     return x - state.u + state.beta * Aty, answer
 
 
-def _y_step(
-    problem: Problem, state: State, w: Array, last: Product | None
-) -> tuple[State, Product]:
-    """Minimise F*(y) − Re(b*y) + ‖w + βA*y‖²/(2β). `last` is the product of the step before."""
+def _residual(problem: Problem, state: State, w: Array) -> Array:
+    """c − Bw. Solving for the change in y keeps any error in the factors out of the fixed point."""
     (B, _), beta, values = _unpermuted(problem), state.beta, _spectrum(problem).values
-    # Solving for the change in y keeps any error in the factors out of the fixed point.
-    operand = w + beta * state.Aty if values.ndim else w
-    r = state.c - (image := _product(B.apply, operand, last))
-    r = r + beta * values * state.y if values.ndim else r
-    y, gain = dual_step.solve_dual(problem.fidelity, r, beta * values, state.outside)
-    Aty = restrict(_product(B.adjoint, y, last and (state.y, state.Aty)), w)
-    return replace(state, y=y, Aty=Aty, gain=gain), (operand, image)
+    if values.ndim == 0:
+        return state.c - B.apply(w)
+    return state.c - B.apply(w + beta * state.Aty) + beta * values * state.y
 
 
-def _product(apply: Callable[[Array], Array], x: Array, last: Product | None) -> Array:
-    if last is None:
-        return apply(x)
+def _y_step(problem: Problem, state: State, r: Array, by_move: bool = False) -> State:
+    """Minimise F*(y) − Re(b*y) + ‖w + βA*y‖²/(2β), given the residual of w."""
+    (B, _), curvature = _unpermuted(problem), state.beta * _spectrum(problem).values
+    y, gain = dual_step.solve_dual(problem.fidelity, r, curvature, state.outside)
+    if not by_move:
+        return replace(state, y=y, Aty=restrict(B.adjoint(y), state.u), gain=gain)
     with rough_products():
-        return last[1] + apply(x - last[0])
+        Aty = state.Aty + restrict(B.adjoint(y - state.y), state.u)
+    return replace(state, y=y, Aty=Aty, gain=gain)
 
 
 def _y_step_by_A(problem: Problem, beta: Array, w: Array) -> tuple[Array, Array]:
