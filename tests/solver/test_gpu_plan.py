@@ -35,7 +35,7 @@ def member(solution, index):
 def true_gap(A, b, mu, solution):
     """From x and y alone, by weak duality, in 64-bit."""
     x, y = np.float64(solution.x), np.float64(solution.y)
-    y /= np.maximum(np.abs(y @ A).max(-1, keepdims=True), 1)
+    y = y / np.maximum(np.abs(y @ A).max(-1, keepdims=True), 1)
     primal = np.abs(x).sum(-1) + ((x @ A.T - b) ** 2).sum(-1) / (2 * mu)
     return 1 - ((b * y).sum(-1) - mu * (y**2).sum(-1) / 2) / primal
 
