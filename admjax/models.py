@@ -116,7 +116,7 @@ def l1l1(A: Any, b: Any, nu: Any, **options: Any) -> Solution:
 
 
 def lasso_path(A: Any, b: Any, mus: Any, **options: Any) -> Solution:
-    """Solve the lasso for each of `mus`, from the largest down, each from the answer before it.
+    """Solve the lasso for each of `mus`, on a CPU each from the answer at the next larger one.
 
     Every field of the result has a leading axis over `mus`, in the order given, before any batch
     axes, which `mus` may have too, as from `mu_grid`. It takes the keywords of `basis_pursuit`.

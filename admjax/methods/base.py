@@ -64,7 +64,7 @@ class Method:
         """Do the work on A that every b can share, and return the problem to iterate on."""
         return problem
 
-    def block(self, problem: Problem, state: Any, wanted: Array) -> list[Any]:
+    def unrolled_steps(self, problem: Problem, state: Any, wanted: Array) -> list[Any]:
         """Return the state after each of some steps, with no loop. Only those `wanted` count."""
         states = [state]
         for flag in wanted:

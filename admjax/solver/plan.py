@@ -1,7 +1,7 @@
 """Decide how a batch is solved, from shapes, kinds, dtypes and the device alone.
 
-This is the only file that asks which device that is. The choice of a factorisation is written in
-`problem/scaling.py`, since a loop of a user's own needs it too, and the plan records it.
+`_tuning.py` passes the device on to the kernels that have two forms. Whether to factorise is
+written in `problem/scaling.py`, since a loop of a user's own needs it too, and the plan records it.
 """
 
 import functools
@@ -93,8 +93,8 @@ BUDGET = 8
 # Without a copy, its step takes about this many of conjugate gradients, each costing an iteration.
 STEP_COST = 30
 
-# The rest are an accelerator's, as measured on an H100. So many entries of x and y, over all the
-# members of a chunk, keep it busy. Below that, the time of a step is mostly that of its launches.
+# The rest are an accelerator's, sized for an H100. So many entries of x and y, over all the members
+# of a chunk, keep it busy. Below that, the time of a step is mostly that of its launches.
 FULL_DEVICE = 2**21
 # A wide lasso with more entries than this begins with descent. A smaller one is quick to factorise.
 DESCENT_ENTRIES = 2**14
@@ -279,8 +279,8 @@ def _choose(batch: Batch, device: Device) -> Plan:
 
 def _factorisation(problem: Problem, method: Method, cpu: bool) -> str:
     """With Ax = b, the penalty is no part of the y-step. So one Cholesky factor serves them all."""
-    A, tunes = problem.A, isinstance(method, Accelerated)
-    chosen = choose_factorisation(problem, method.factorize if tunes else True)  # type: ignore[attr-defined]
+    A, allowed = problem.A, method.factorize if isinstance(method, Accelerated) else True
+    chosen = choose_factorisation(problem, allowed)
     equations = isinstance(problem.fidelity, Exact) and not problem.analyses
     suits = equations and A.shape[0] <= A.shape[1] and not A.factorized
     return "cholesky" if chosen == "svd" and suits and not cpu else chosen

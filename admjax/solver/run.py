@@ -98,23 +98,24 @@ class Run:
         at, packed = self.answer, (self.counts, self.certified, self.penalties)
         assert at.y is not None
         if on_host:
-            found = _scalars(*jax.tree.map(_readable, packed), at.intercept, at.y.dtype)
+            found = _scalars(jax.tree.map(_readable, packed), at.intercept, at.y.dtype)
             *scalars, penalty, c = _beside(self.counts, found)
         else:
-            *scalars, penalty, c = _compiled_scalars(*packed, at.intercept, at.y.dtype)
+            *scalars, penalty, c = _compiled_scalars(packed, at.intercept, at.y.dtype)
         fields: Any = at.x, at.y, *scalars, at.v, penalty, c, self.history
         return Solution(*fields)
 
 
-def _scalars(counts: Any, certified: Any, penalties: Any, c: Any, dtype: Any) -> tuple[Any, ...]:
+def _scalars(packed: tuple[Any, Any, Any], c: Any, dtype: Any) -> tuple[Any, ...]:
     """Those of a `Solution`, in order. c is any intercept."""
+    counts, certified, penalties = packed
     status, *work = (counts[..., COUNTS.index(name)] for name in ("status", "iterations", "calls"))
     penalty = None if penalties is None else penalties[..., 0]
     c = np.zeros(status.shape, dtype) if c is None else c
     return status, *(certified[..., i] for i in range(3)), *work, penalty, c
 
 
-_compiled_scalars = jit(_scalars, static_argnums=4)
+_compiled_scalars = jit(_scalars, static_argnums=2)
 
 
 @functools.partial(jit, sizes=lambda counts, _: counts.shape, keep_unused=True)

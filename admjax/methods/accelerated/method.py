@@ -46,8 +46,8 @@ class Accelerated(Method):
     Args:
         relaxation: Between 0 and 2.
         factorize: Whether a dense or small operator may be factorised, for an exact step.
-        finish: False turns off every solver that copies columns of A: working sets, the exact
-            solve, the polish, and Newton's method on a copy. Newton's method by products stays.
+        finish: False turns off working sets, the exact solve, descent, the polish, and Newton's
+            method on a copy. Newton's method by products stays.
         tuned_for: "cpu", "gpu" or "tpu", to use that device's plan. By default, it is the plan of
             the device that the solve runs on. Any plan runs on any device.
 
@@ -90,8 +90,10 @@ class Accelerated(Method):
             state, inner=splitting_of(problem).step(problem, state.inner, self.relaxation)
         )
 
-    def block(self, problem: Problem, state: State, wanted: Array) -> list[State]:
+    def unrolled_steps(self, problem: Problem, state: State, wanted: Array) -> list[State]:
         """With no relaxation a step stays where it is, which costs less than choosing a state."""
+        if type(self).step is not Accelerated.step:
+            return super().unrolled_steps(problem, state, wanted)
         inners = splitting_of(problem).block(problem, state.inner, self.relaxation * wanted)
         return [replace(state, inner=inner) for inner in inners]
 

@@ -32,13 +32,11 @@ class State(NamedTuple):
     inner: descent.State
     r: Array
     level: Array
-    count: Array
+    steps: Array
 
 
 class AllColumns(ActiveSet):
     """A round is a block of so many steps. It gives up after `budget` steps."""
-
-    together = True
 
     def __init__(self, problem: Problem, block: int, budget: float) -> None:
         self.energies, self.block, self.budget = shared_energies(problem), block, budget
@@ -52,8 +50,8 @@ class AllColumns(ActiveSet):
         return State(descent.init(x, g, FIRST_CURVATURE), r, level, jnp.int32(0))
 
     def step(self, problem: Problem, state: State, aim: Aim) -> tuple:
-        A, F, (now, r, level, count) = problem.A, problem.fidelity, state
-        h, mu = replace(problem.regularizer, curvature=None), F.dual_curvature()
+        A, (now, r, level, steps) = problem.A, state
+        h, mu = replace(problem.regularizer, curvature=None), _mu(problem)
         ridge = problem.regularizer.curvature
         energies = self.energies if ridge is None else self.energies + mu * ridge
 
@@ -64,23 +62,27 @@ class AllColumns(ActiveSet):
         for taken in range(self.block):
             lower = jnp.maximum(level * CONTINUATION ** (taken + 1), mu)
             now = descent.step(gram, h, energies, lower, now, taken < aim.steps)
-            now = jax.lax.optimization_barrier(now)
+            now = jax.lax.optimization_barrier(now)  # So that all the steps share their kernels.
         # Exact products with the whole move keep the rough ones out of the answer.
         r -= restrict(A.apply(now.total), r)
         now = descent.renewed(now, _with_ridge(problem, now.x, restrict(A.adjoint(r), now.x)))
-        # The iteration may need its share of `max_iter`.
-        count += aim.steps
-        hopeful = (count < jnp.minimum(self.budget, aim.left)) & (mu > 0)
-        return State(now, r, lower, count), 2 * aim.steps + 2, hopeful
+        steps += aim.steps
+        # Half of `max_iter` is kept for the iteration.
+        hopeful = (steps < jnp.minimum(self.budget, aim.left)) & (mu > 0)
+        return State(now, r, lower, steps), 2 * aim.steps + 2, hopeful
 
     def residuals(self, problem: Problem, state: State) -> Residuals:
-        x, inverse = state.inner.x, ratio(1, problem.fidelity.dual_curvature())
+        x, inverse = state.inner.x, ratio(1, _mu(problem))
         g = _with_ridge(problem, -x, state.inner.g)
         return Residuals(problem.admit(x), state.r, state.r * inverse, g * inverse)
 
 
-def _with_ridge(problem: Problem, x: Array, g: Array) -> Any:
+def _with_ridge(problem: Problem, x: Array, g: Array) -> Array:
     """The correlations g, less the slope of any ridge at x. The steps treat it as part of A*A."""
     if (ridge := problem.regularizer.curvature) is None:
         return g
-    return g - problem.fidelity.dual_curvature() * ridge * x
+    return g - _mu(problem) * ridge * x
+
+
+def _mu(problem: Problem) -> Any:
+    return problem.fidelity.dual_curvature()

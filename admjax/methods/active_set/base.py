@@ -23,7 +23,7 @@ class Aim(NamedTuple):
     wanted: Array
     cut: Array
     tol: Array
-    steps: Array
+    steps: Array | int
     left: Array
 
 
@@ -33,8 +33,6 @@ class ActiveSet:
     An instance lives inside one compiled stage, and holds what the members of a batch share.
     """
 
-    #: Whether the members of a batch should take a round together, to share their products.
-    together = False
     #: The iterations that a round counts as.
     block = 1
 

@@ -58,8 +58,6 @@ class ExactSolve(ActiveSet):
     share `tail` of them is still unsettled.
     """
 
-    together = True
-
     def __init__(
         self, problem: Problem, sizes: tuple[int, ...], budget: float, gram: bool, tail: float
     ) -> None:

@@ -78,13 +78,13 @@ def _in_a_loop(block: int, steps: Any, task: Task, state: Any) -> tuple[Array, A
 
     blank = jax.tree.map(lambda a: jnp.zeros((block, *a.shape), a.dtype), method.position(state))
     first = jnp.zeros((), jnp.uint32), state, blank, jnp.array(False)
-    taken, *rest = while_loop(lambda c: (c[0] < steps) & ~c[3], step, first)
-    return taken.astype(jnp.int32), *rest
+    taken, state, moves, met = while_loop(lambda c: (c[0] < steps) & ~c[3], step, first)
+    return taken.astype(jnp.int32), state, moves, met
 
 
 def _unrolled(block: int, steps: Any, task: Task, state: Any) -> tuple[Array, Any, Any, Any]:
     """The same, with no test between the steps."""
-    states = [state, *task.method.block(task.problem, state, jnp.arange(block) < steps)]
+    states = [state, *task.method.unrolled_steps(task.problem, state, jnp.arange(block) < steps)]
     moves = [move(task.method, *pair) for pair in itertools.pairwise(states)]
     return steps, states[-1], jax.tree.map(lambda *each: jnp.stack(each), *moves), False
 

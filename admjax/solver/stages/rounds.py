@@ -66,10 +66,11 @@ def before_iteration(plan: Plan, has_free: bool, batch: Batch) -> Run:
 
     def solve(some: Batch, runs: Run) -> Run:
         work = functools.partial(take_round, solver)
-        if solver.together:
-            due = _is_due_together if isinstance(solver, ExactSolve) else _is_due
-            runs = some.map(look, runs) if solver.block > 1 and some.task.start else runs
-            return schedule.in_chunks(work, due, some, runs, plan.chunk)
+        if isinstance(solver, ExactSolve):
+            return schedule.in_chunks(work, _is_due_together, some, runs, plan.chunk)
+        if isinstance(solver, AllColumns):  # It needs no aim, but a warm start may need no round.
+            runs = runs if some.task.start is None else some.map(look, runs)
+            return schedule.in_chunks(work, _is_due, some, runs, plan.chunk)
         return schedule.in_chunks(work, _is_due, some, some.map(look, runs), repeat=True)
 
     def follow(carry: tuple[Any, Any], row: Batch, runs: Run) -> tuple[Any, Run]:

@@ -23,12 +23,8 @@ def step(problem: Problem, state: State, relaxation: Array) -> State:
 
 
 def block(problem: Problem, state: State, relaxations: Array) -> list[State]:
-    """The state after each of these steps."""
-    split = split_of(problem)
-    return [
-        state := jax.lax.optimization_barrier(_step(problem, split, state, relaxation))
-        for relaxation in relaxations
-    ]
+    """The state after each of these steps. With the barrier, all of them share their kernels."""
+    return [state := jax.lax.optimization_barrier(step(problem, state, a)) for a in relaxations]
 
 
 def sweep(problem: Problem, state: State) -> tuple[list[Array], Start]:
