@@ -49,10 +49,11 @@ def solve(plan: Plan, batch: Batch) -> Run:
 
 
 def _solve_flat(plan: Plan, batch: Batch) -> Run:
-    """The groups of a flat batch go through each part together."""
+    """Take the first stage, if there is one, and then the iteration, if it is needed."""
+    grouped = bool(batch.axes()[0])
+    batch = batch if grouped else in_canonical_form(plan, batch)
 
     def take(part: Callable[..., Run], *others: Any) -> Run:
-        grouped = batch.axes()[0]
         return _each_group(plan, part, batch, *others) if grouped else part(plan, batch, *others)
 
     if plan.before is None:
@@ -63,18 +64,17 @@ def _solve_flat(plan: Plan, batch: Batch) -> Run:
 
 @stage(1)
 def _each_group(plan: Plan, part: Callable[..., Run], batch: Batch, *others: Any) -> Run:
-    return batch.map_rows(functools.partial(part, plan), *others)
+    """Take all the groups through a part together."""
+    return batch.map_rows(lambda row, *own: part(plan, in_canonical_form(plan, row), *own), *others)
 
 
 def _first_stage(plan: Plan, batch: Batch) -> Run:
-    """Solve the members of a group, which share their work on A, without iterating."""
-    batch = in_canonical_form(plan, batch)
+    """Solve the members of a group, which share their work on A, without factorising."""
     return _before_iteration(plan, free.may_be_free(batch.task.problem), batch)
 
 
 def _iteration(plan: Plan, batch: Batch, earlier: Run | None) -> Run:
     """Solve those that any `earlier` stage has left."""
-    batch = in_canonical_form(plan, batch)
     has_free, batch = free.may_be_free(batch.task.problem), prepared(plan, batch)
     if earlier is None and plan.path > 1:
         return _iterate_along_path(plan, has_free, batch)

@@ -250,7 +250,7 @@ def _choose(batch: Batch, device: Device) -> Plan:
     after = _newton(problem, factorisation, method.finish) if newton else None
     together = members if before is not None else members // path
     shares = math.gcd(together, device.shares) if together else 1
-    chunk, tail, rare_chunk = _chunks(problem, together // shares, cpu)
+    chunk, tail, rare_chunk = _chunks(problem, together // shares, cpu, after)
     lengths = *A.shape, *(leaf.size for leaf in jax.tree.leaves(A) if np.ndim(leaf) == 1)
     by_sets = before is not None and before.name != DESCENT
     return Plan(
@@ -396,12 +396,13 @@ def _newton(problem: Problem, factorisation: str, may_copy: bool) -> Newton | No
     return Newton(False, STEP_COST) if suits else None
 
 
-def _chunks(problem: Problem, count: int, cpu: bool) -> tuple[int, int, int]:
+def _chunks(problem: Problem, count: int, cpu: bool, after: Newton | None) -> tuple[int, int, int]:
     """The members in a chunk, those that are left to step alone, and those in a rarer stage."""
     m, n = problem.A.shape
     if not cpu:
         chunks = math.ceil(count / max(FULL_DEVICE // (m + n), 1))
         chunk = count and math.ceil(count / chunks)
-        return chunk, 0, min(chunk, max(MAX_ENTRIES // (m + n) ** 2, 1))
+        copies = min(m, n) * (m + n) if after is not None and after.copies else 1
+        return chunk, 0, min(chunk, max(MAX_ENTRIES // copies, 1))
     chunk = min(max(CACHED // (m + n), DENSE_CHUNK if problem.A.stored else 1), count)
     return chunk, max(1, int(TAIL_SHARE * min(chunk, DENSE_CHUNK))), 1
