@@ -9,7 +9,6 @@ import jax.numpy as jnp
 import numpy as np
 
 from admjax._programs import is_plain
-from admjax._tuning import for_accelerator
 
 T = TypeVar("T")
 
@@ -73,11 +72,6 @@ def vary(tree: T, axes: frozenset[Hashable]) -> T:
 def while_loop(condition: Callable[[T], Any], body: Callable[[T], T], carry: T) -> T:
     """`lax.while_loop`, with a `uniform` carry."""
     return jax.lax.while_loop(condition, lambda now: uniform(body(now)), uniform(carry))
-
-
-def map_few(function: Callable[[Any], T], turns: Any) -> T:
-    """`lax.map`, for a few turns. An accelerator takes them all at once."""
-    return jax.vmap(function)(turns) if for_accelerator() else jax.lax.map(function, turns)
 
 
 def map_in_turn(function: Callable[[Any], T], turns: Any) -> T:

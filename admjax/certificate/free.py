@@ -8,7 +8,6 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from admjax._control import map_few
 from admjax._least_squares import cgls
 from admjax._numerics import epsilon, magnitude, norm, ratio, restrict, root
 from admjax._numerics import noise as random_noise
@@ -135,5 +134,5 @@ def column_lengths(problem: Problem) -> tuple[Array, int]:
         return root(squared.adjoint(times(jnp.ones(A.out_shape, real), scaling.rows) ** 2)), 0
     if scaling.columns is not None or problem.analyses or A.row_gain() is not None:
         return over(times(jnp.ones(A.in_shape, real), scaling.norm), scaling.columns), 0
-    images = map_few(A.adjoint, random_noise((PROBES, *A.out_shape), problem.b.dtype))
+    images = jax.lax.map(A.adjoint, random_noise((PROBES, *A.out_shape), problem.b.dtype))
     return root(jnp.mean(magnitude(images) ** 2, 0)), PROBES

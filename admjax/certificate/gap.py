@@ -14,9 +14,8 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from admjax._control import map_few
 from admjax._numerics import ROUNDINGS, epsilon, inner, norm, ratio, root
-from admjax._tuning import full_precision
+from admjax._tuning import for_accelerator, full_precision
 from admjax.certificate import equilibrium, fenchel
 from admjax.certificate.free import radii
 from admjax.certificate.residuals import Residuals, norm_of_b
@@ -164,12 +163,13 @@ def _sampled(
 ) -> tuple[Array, Array, Array]:
     """Return the sum of the gaps, its divisor of y, and what this sample of rounding may add."""
 
-    def shifted(sign: Array) -> tuple[Array, Array]:
+    def shifted(_: None, sign: Array) -> tuple[None, tuple[Array, Array]]:
         moved = jax.tree.map(lambda a, error: a + sign * error, at, noise)
         moved = moved._replace(x=at.x, Wx=at.Wx)
-        return fenchel.gaps(problem, moved, on_Wx, objective, reach, False)[:2]
+        return None, fenchel.gaps(problem, moved, on_Wx, objective, reach, False)[:2]
 
-    F, (gaps, scales) = problem.fidelity, map_few(shifted, jnp.array([0, 1, -1], reach.dtype))
+    F, signs = problem.fidelity, jnp.array([0, 1, -1], reach.dtype)
+    gaps, scales = jax.lax.scan(shifted, None, signs, unroll=for_accelerator())[1]
     widening = jnp.max(gaps) - gaps[0]
     if problem.basis is not None or problem.analyses:
         widening += sum(_penalties(problem, noise))

@@ -11,7 +11,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from admjax._control import map_few, uniform, when
+from admjax._control import uniform, when
 from admjax._least_squares import MAX_STEPS, cgls
 from admjax._numerics import (
     FLOOR,
@@ -26,6 +26,7 @@ from admjax._numerics import (
     root,
 )
 from admjax._precision import like
+from admjax._tuning import for_accelerator
 from admjax.certificate.fenchel import subgradient
 from admjax.certificate.free import column_lengths, has_free, is_opaque, radii
 from admjax.certificate.gap import objective_at
@@ -158,7 +159,8 @@ def repair(
     blur = abs2(keep(noise.z + epsilon(at.z) * (target - at.z)))
     blur = blur if W is None or is_opaque(problem) else jnp.full_like(blur, jnp.mean(blur))
     pairs = jnp.stack([at.z, noise.z]), jnp.stack([target, 0 * target])
-    z, dy, dv, calls = map_few(solve, pairs)
+    together = for_accelerator() and problem.trusted  # A user's code may not go under `vmap`.
+    z, dy, dv, calls = jax.vmap(solve)(pairs) if together else jax.lax.map(solve, pairs)
     v, blur_v = (None, None) if dv is None else (at.v + dv[0], dv[1])
     moved = at._replace(y=at.y + dy[0], z=z[0], v=v), noise._replace(y=dy[1], z=z[1], v=blur_v)
     return *moved, probes + jnp.sum(calls, dtype=calls.dtype)

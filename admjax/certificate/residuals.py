@@ -106,7 +106,7 @@ def _with_rounding(problem: Problem, products: Callable[..., Any], *given: Any) 
     """Three times the input rounds differently, so it shows how much these products round here."""
     three = 3 + problem.zero(()).real  # As a constant, the compiler could cancel it.
     # A CPU's plan may be exported to a GPU.
-    with full_precision(not all(K.trusted for K, _ in problem.terms())):
+    with full_precision(not problem.trusted):
         once, thrice = products(*given), products(*(three * a for a in given))
     # Centring and weighting have rounded A and b too, each by about as much as a product rounds.
     margin = MARGIN if problem.samples is None else 2 * MARGIN

@@ -5,7 +5,6 @@ from typing import Any
 import jax.numpy as jnp
 from jax import Array, lax
 
-from admjax._control import map_few
 from admjax._numerics import abs2, epsilon, noise
 from admjax._precision import inexact_dtype
 from admjax.operators.base import Operator
@@ -27,7 +26,7 @@ def fit_bound(A: Operator, T: Operator, dtype: Any) -> tuple[Array, int]:
     A, real = lax.stop_gradient(A @ T.H), inexact_dtype(dtype)
     signs = jnp.where(noise((PROBES, *A.in_shape), real) > 0, 1, -1)
     signs = signs.astype(inexact_dtype(dtype, A.is_complex))
-    rows = jnp.abs(map_few(lambda s: A.adjoint(A.apply(s)), signs))
+    rows = jnp.abs(lax.map(lambda s: A.adjoint(A.apply(s)), signs))
     peak = jnp.max(rows)  # Their squares could overflow.
     power = jnp.mean(abs2(rows / jnp.where(peak > 0, peak, 1)), 0)
     for axis, n in enumerate(power.shape):

@@ -144,6 +144,11 @@ class Problem:
         return jnp.concatenate([part.ravel() for part in parts])
 
     @property
+    def trusted(self) -> bool:
+        """Whether its operators run no code of a user's."""
+        return self.A.trusted and all(W.trusted for W, _ in self.analyses)
+
+    @property
     def unconstrained(self) -> bool:
         """Whether x itself meets no penalty and no constraint, as when all is charged on W @ x."""
         h = self.regularizer

@@ -69,6 +69,7 @@ def test_dependent_long_and_far_off_columns(family, model, penalty, extra):
         "columns that are scaled by group",
     ],
 )
+@pytest.mark.cpu
 def test_tables_at_the_edge_of_32_bits(kind, seeds):
     for result in (check.check(kind, seed) for seed in seeds):
         assert result.error <= result.gap + check.REFERENCE_ERROR

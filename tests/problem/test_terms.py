@@ -124,6 +124,7 @@ def test_the_elastic_net_on_a_raw_table_in_32_bits(c):
 
 
 @slow
+@pytest.mark.cpu
 def test_a_large_elastic_net_is_solved_on_working_sets():
     rng = np.random.default_rng(0)
     X = noise(rng, (200, 1000))

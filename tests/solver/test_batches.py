@@ -79,6 +79,7 @@ def assert_same(found, expected):
 
 
 @pytest.mark.slow
+@pytest.mark.cpu
 def test_vmap_steps_no_member_after_it_has_ended():
     A, calls = counted(CASE.A)
     method, mus = admjax.Accelerated(finish=False), np.r_[1e-6, np.full(39, 0.1)]
@@ -91,6 +92,7 @@ def test_vmap_steps_no_member_after_it_has_ended():
 
 @pytest.mark.slow
 @pytest.mark.parametrize("grace", [0, 1])
+@pytest.mark.cpu
 def test_the_last_member_steps_a_whole_chunk_only_while_it_has_grace(grace):
     plan, batch = planned(CASE.A, B)
     batch = driver.prepared(plan, batch)

@@ -2,6 +2,7 @@
 
 import dataclasses
 import functools
+import os
 import subprocess
 import sys
 from pathlib import Path
@@ -210,7 +211,10 @@ def test_a_users_denoiser_is_certified_in_full_precision_by_any_plan():
 
 @pytest.mark.slow
 def test_the_benchmark_runs_at_a_small_size():
-    command = [sys.executable, "-m", "benchmarks.gpu", "--small"]
-    done = subprocess.run(command, capture_output=True, text=True, cwd=Path(__file__).parents[2])
+    # At that size the others are the same problems.
+    names = set(cases.CASES) - {"batch", "many-easy", "many-hard", "large", "huge", "hadamard"}
+    command = [sys.executable, "-m", "benchmarks.gpu", "--small", *names]
+    root, env = Path(__file__).parents[2], os.environ | {"JAX_DISABLE_MOST_OPTIMIZATIONS": "1"}
+    done = subprocess.run(command, capture_output=True, text=True, cwd=root, env=env)
     assert done.returncode == 0, done.stderr
-    assert done.stdout.count("| 100.0% |") >= len(cases.CASES)
+    assert done.stdout.count("| 100.0% |") == len(names) + 1

@@ -41,6 +41,7 @@ def test_a_long_run_is_thinned_evenly():
 
 
 @pytest.mark.slow
+@pytest.mark.cpu
 def test_it_follows_working_sets_and_the_iteration_after_them():
     rng = np.random.default_rng(0)
     A, b = noise(rng, (150, 1000)), noise(rng, 150)

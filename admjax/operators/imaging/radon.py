@@ -109,42 +109,51 @@ def _both(angles: Array, x: Array, y: Array) -> tuple[Array, Array]:
 
 def _project(slopes: Array, x: Array, detectors: int) -> Array:
     """A ray crosses every row, or else every column. A term is all rays at one line."""
-    side, sizes = max(x.shape), np.array(x.shape, slopes.dtype)[:, None, None]
+    side, sizes = max(x.shape), np.array(x.shape, slopes.dtype)[:, None, None, None]
     # The zeros stand for what lies outside.
     padded = [jnp.pad(a, [(0, side - len(a)), (1, side + 1 - len(a.T))]) for a in (x, x.T)]
-    slope = slopes.T[..., None]
+    slope = slopes.T[..., None, None]
     by_columns = jnp.abs(slope[:1]) > jnp.abs(slope[1:])
     slope = jnp.where(by_columns, slope[::-1], slope)
     middle = (jnp.where(by_columns, sizes[::-1], sizes) - 1) / 2
-    weight, inverse, start = _weights(slope), 1 / slope[1], by_columns[0] * np.int32(side + 2)
-    t = lax.broadcasted_iota(slopes.dtype, (len(slopes), detectors), 1) - (detectors - 1) / 2
+    weight, inverse = _weights(slope), 1 / slope[1]
+    t = lax.broadcasted_iota(slopes.dtype, (len(slopes), detectors, 1), 1) - (detectors - 1) / 2
 
     def cross(index: Array, lines: Array) -> Array:
         def term(along: Array) -> Array:
-            value = take(lines, start + jnp.clip(along + 1, 0, side + 1).astype(np.int32))
+            value = _entries(lines, start + jnp.clip(along + 1, 0, side + 1).astype(np.int32))
             return multiply(weight(across, along - middle[1], t), value)
 
-        across = index - middle[0]
+        across, start = index[None, None] - middle[0], by_columns[0] * np.int32(side + 2)
         before = jnp.floor((t - across * slope[0]) * inverse + middle[1])
         return term(before) + term(before + 1)
 
-    return _total(cross, jnp.arange(side, dtype=t.dtype), jnp.concatenate(padded, 1))
+    zero = jnp.zeros(t.shape[:2], x.dtype)
+    return _total(cross, zero, jnp.arange(side, dtype=t.dtype), jnp.concatenate(padded, 1))
 
 
 def _back_project(slopes: Array, y: Array, dims: Shape) -> Array:
     """A term is all pixels in one view."""
     detectors, middle = y.shape[1], (y.shape[1] - 1) / 2
-    row, column = (lax.broadcasted_iota(slopes.dtype, dims, i) - (dims[i] - 1) / 2 for i in (0, 1))
+    iotas = (lax.broadcasted_iota(slopes.dtype, (*dims, 1), axis) for axis in (0, 1))
+    row, column = (iota - (length - 1) / 2 for iota, length in zip(iotas, dims, strict=True))
 
-    def smear(slope: Array, view: Array) -> Array:
+    def smear(slopes: Array, views: Array) -> Array:
         def term(t: Array) -> Array:
-            value = take(view, jnp.clip(t + 1, 0, detectors + 1).astype(np.int32))
+            value = _entries(views, jnp.clip(t + 1, 0, detectors + 1).astype(np.int32))
             return multiply(weight(row, column, t - middle), value)
 
+        slope = slopes.T[:, None, None]
         weight, before = _weights(slope), jnp.floor(row * slope[0] + column * slope[1] + middle)
         return term(before) + term(before + 1)
 
-    return _total(smear, slopes, jnp.pad(y, [(0, 0), (1, 1)]))
+    return _total(smear, jnp.zeros(dims, y.dtype), slopes, jnp.pad(y, [(0, 0), (1, 1)]))
+
+
+def _entries(rows: Array, places: Array) -> Array:
+    """Those at these places in each of the rows, along which the last axis of `places` runs."""
+    starts = lax.broadcasted_iota(np.int32, places.shape, 2) * np.int32(rows.shape[1])
+    return take(rows.ravel(), starts + places)
 
 
 def _weights(slope: Array) -> Callable[[Array, Array, Array], Array]:
@@ -162,26 +171,17 @@ def _weights(slope: Array) -> Callable[[Array, Array, Array], Array]:
     return weight
 
 
-def _total(term: Callable[..., Array], *arrays: Array) -> Array:
-    """Sum `term` along the first axis. A derivative works each one out again, and stores none.
+def _total(terms: Callable[..., Array], zero: Array, *arrays: Array) -> Array:
+    """Sum a term for each row of the arrays. `terms` gives those of some rows, along a last axis.
 
-    A CPU takes one term at a time, which is seven times faster. An accelerator fuses many.
+    A CPU takes one at a time, which is seven times faster. An accelerator takes many in one kernel.
+    A derivative works each out again, and stores none.
     """
-
-    def fused(*some: Array) -> Array:
-        return jnp.sum(jax.vmap(term)(*some), 0)
-
-    like_term = jax.eval_shape(term, *(a[0] for a in arrays))
-    total = jnp.zeros(like_term.shape, like_term.dtype)
-    if not for_accelerator():
-        return _added(term, total, arrays)
-    width = max(FUSED_ENTRIES // total.size, 1)
-    if rest := len(arrays[0]) % width:
-        total = jax.checkpoint(fused)(*(a[:rest] for a in arrays))
-    pieces = tuple(a[rest:].reshape(-1, width, *a.shape[1:]) for a in arrays)
-    return _added(fused, total, pieces) if len(pieces[0]) else total
-
-
-def _added(term: Callable[..., Array], first: Array, arrays: tuple[Array, ...]) -> Array:
-    first, arrays = uniform((first, arrays))
-    return lax.scan(lambda total, a: (total + jax.checkpoint(term)(*a), None), first, arrays)[0]
+    some = jax.checkpoint(lambda *rows: jnp.sum(terms(*rows), -1))
+    width = max(FUSED_ENTRIES // zero.size, 1) if for_accelerator() else 1
+    rest = len(arrays[0]) % width
+    total = some(*(a[:rest] for a in arrays)) if rest else zero
+    if rest == len(arrays[0]):
+        return total
+    total, pieces = uniform((total, [a[rest:].reshape(-1, width, *a.shape[1:]) for a in arrays]))
+    return lax.scan(lambda total, rows: (total + some(*rows), None), total, pieces)[0]
