@@ -10,7 +10,9 @@ from jax import Array
 
 from admjax._indexing import sum_into, take
 from admjax._inputs import Shape, as_indices, as_numbers
+from admjax._programs import compiled
 from admjax._pytree import assign, is_concrete, pytree, static
+from admjax._tuning import for_accelerator
 from admjax.operators.base import ColumnSpectrum, Identity, Operator
 from admjax.operators.transforms.fourier import DFT
 from admjax.operators.transforms.unitary import DCT, WHT
@@ -47,13 +49,13 @@ class Selection(Operator):
 
     def prepared(self) -> "TwoWaySelection":
         m, n = self.shape
-        if is_concrete(self.indices):  # NumPy compiles nothing.
+        # NumPy compiles nothing, but an accelerator would be sent its table for every stage.
+        if is_concrete(self.indices) and not for_accelerator():
             table = np.full(n + 1, m, np.int32)
             table[as_indices(np.asarray(self.indices), n)] = np.arange(m, dtype=np.int32)
             places: Any = table[:n].reshape(self.dims)
         else:
-            spots = jnp.full(n, m, np.int32).at[as_indices(self.indices, n)]
-            places = spots.set(jnp.arange(m, dtype=np.int32), mode="drop").reshape(self.dims)
+            places = _places(self.indices, self.dims)
         return TwoWaySelection(self.indices, self.dims, self.name, places)
 
     def column_spectrum(self) -> ColumnSpectrum | None:
@@ -71,6 +73,13 @@ class Selection(Operator):
     def faults(self) -> dict[str, Array]:
         message = f"{self.name} has an index that is repeated or out of range."
         return {message: jnp.sum(self.selected) != self.shape[0]}
+
+
+@compiled("dims")
+def _places(indices: Array, dims: Shape) -> Array:
+    m, n = len(indices), math.prod(dims)
+    spots = jnp.full(n, m, np.int32).at[as_indices(indices, n)]
+    return spots.set(jnp.arange(m, dtype=np.int32), mode="drop").reshape(dims)
 
 
 @pytree
