@@ -325,5 +325,5 @@ def test_a_ball_as_small_as_the_rounding_of_b_has_a_finite_derivative():
 
     delta = np.float32(trial.parameter)
     push = jax.jit(lambda db: jax.jvp(solve, (trial.b, delta), (db, delta))[1])
-    for db in noise(np.random.default_rng(0), (12, *trial.b.shape)):
+    for db in noise(np.random.default_rng(0), (16, *trial.b.shape)):
         assert np.isfinite(push(np.float32(delta * db / np.linalg.norm(db)))).all()

@@ -91,8 +91,9 @@ def solve_linear(apply: Map, adjoint: Map, r: Any, effort: Effort) -> Any:
     maps = (lambda z: ravel(apply(z))[0]), (lambda r: adjoint(unravel(r)))
     fit = cgls(*maps, rhs, aim, steps, floor)
     # Its residual is a recurrence, which drifts from the true one by the rounding of z.
-    residual = fit.residual + epsilon(rhs) * _norm(fit.u)
-    least_squares = fit.stationary & (floor * _norm(fit.u) <= 1)
+    residual = fit.residual + (rounding := epsilon(rhs) * _norm(fit.u))
+    # Once it is below that rounding, no step can lower the true one either.
+    least_squares = (fit.stationary | (fit.residual <= rounding)) & (floor * _norm(fit.u) <= 1)
     size = nan_where(~(good | (residual <= tolerance) | least_squares), size)
     better = select(good & ~(residual < found.residual), found.z, fit.u)
     return jax.tree.map(lambda z: size * z, better)
