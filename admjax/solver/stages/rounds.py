@@ -79,8 +79,9 @@ def before_iteration(plan: Plan, has_free: bool, batch: Batch) -> Run:
         return (runs.state, carry[0]), runs
 
     def judge(task: Task, run: Run) -> Run:
+        own = solver.residuals(task.problem, run.state)
         # Only the iteration can tell that a solve has stalled.
-        run = verify(plan, has_free, task, run.update(pause_at=NEVER))
+        run = verify(plan, has_free, task, run.update(pause_at=NEVER), own)
         return replace(run, state=None, penalties=jnp.zeros(2, run.certified.dtype))
 
     runs = batch.map(begin)
