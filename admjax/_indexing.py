@@ -17,7 +17,11 @@ def sum_into(indices: Array, terms: Array, size: int) -> Array:
     return lax.scatter_add(jnp.zeros(size, terms.dtype), indices[:, None], terms, axes, mode="drop")
 
 
-def places_of(chosen: Array, slots: Array, count: int) -> Array:
-    """The index of each that is `chosen`, in its slot of `count`. The rest hold len(chosen)."""
-    n, slots = len(chosen), jnp.where(chosen, slots, count)
-    return jnp.full(count, n, jnp.int32).at[slots].set(lax.iota(jnp.int32, n), mode="drop")
+def places_of(chosen: Array, count: int) -> tuple[Array, Array]:
+    """Put the indices that are `chosen` in `count` slots, and return those and each entry's slot.
+
+    A slot that is left over holds len(chosen).
+    """
+    n, slots = len(chosen), jnp.cumsum(chosen, dtype=jnp.int32) - 1
+    places = jnp.full(count, n, jnp.int32).at[jnp.where(chosen, slots, count)]
+    return places.set(lax.iota(jnp.int32, n), mode="drop"), slots

@@ -24,6 +24,9 @@ HELPER, STAGE, SOLVE = 10, 80, 300
 # Past this many, which is about 60 kinds of solve, those that were used longest ago are dropped.
 MAX_KERNELS = 15_000
 
+# Similar sizes share a program, once they are rounded up to one of this many in each doubling.
+SIZES_PER_DOUBLING = 8
+
 # The options for the simpler code that XLA's CPU backend can emit, which compiles sooner.
 _SIMPLER_CODE: dict[str, Any] = {
     "xla_disable_hlo_passes": "tree_reduction_rewriter,small-while-loop-hoisting"
@@ -133,6 +136,11 @@ def planned(function: Callable[..., T]) -> Callable[..., T]:
             return function(plan, *others)
 
     return call
+
+
+def rounded_up(size: int, least_step: int) -> int:
+    """The next size that has a program, in steps of at least this."""
+    return size + -size % max(least_step, (1 << size.bit_length() - 1) // SIZES_PER_DOUBLING)
 
 
 def is_eager() -> bool:

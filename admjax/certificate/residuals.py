@@ -8,17 +8,19 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from admjax._numerics import epsilon, inner, leading_digits, noise, norm, ratio, restrict
+from admjax._numerics import clip, epsilon, inner, leading_digits, noise, norm, ratio
 from admjax._tuning import full_precision
 from admjax.certificate.free import column_lengths, ignores_constants, radii
 from admjax.operators import Operator
 from admjax.problem.model import Point, Problem, Start
-from admjax.problem.scaling import is_small
+from admjax.problem.scaling import is_small, over
 
 # Two products that round differently are compared, and this many times their difference allowed.
 MARGIN = 1.25
 # A blur by the FFT is wrong on a constant by up to this many roundings.
 HELD = 2
+# No product with x is wrong by this many roundings of the sum of its terms' lengths.
+DRIFT = 10_000
 
 
 class Residuals(NamedTuple):
@@ -45,8 +47,8 @@ def measure(
 ) -> tuple[Residuals, Residuals, int]:
     """Return the residuals from fresh products, a sample of their rounding, and the uses of A.
 
-    If they are to be taken `closely`, a small matrix gives them a third more digits. A solver's
-    `own` residuals can only widen the sample: they stand in for the products that it compares with.
+    If they are to be taken `closely`, a small matrix gives them a third more digits. Given the
+    `own` residuals of an active set, the sample is their difference from the fresh ones.
     """
     A, W, x, y, v = problem.A, problem.transform, pair.x, pair.y, pair.v
     assert y is not None
@@ -58,7 +60,9 @@ def measure(
     elif own is not None:
         three, margin = _three(problem), _margin(problem)
         r, z, calls = problem.b - A.apply(three * x) / 3, A.adjoint(three * y) / 3, 2
-        dr, dz = margin * (own.r - r), margin * restrict(own.z - z, x).astype(z.dtype)
+        # Moves that were multiplied in 32-bit leave more in its r than any rounding could.
+        most = DRIFT * epsilon(x) * jnp.sum(over(jnp.abs(x), problem.scaling.columns))
+        dr, dz = margin * clip(own.r - r, most, norm(own.r - r)), margin * (own.z - z)
     else:
         (Ax, z), (dr, dz) = _with_rounding(problem, lambda x, y: (A.apply(x), A.adjoint(y)), x, y)
         r, calls = problem.b - Ax, 4

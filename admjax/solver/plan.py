@@ -12,6 +12,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
+from admjax._programs import rounded_up
 from admjax._pytree import is_concrete
 from admjax._tuning import default_platform
 from admjax.certificate.free import is_opaque
@@ -43,9 +44,7 @@ CACHED = 2**14
 # method by products gains on the iteration.
 SHORT = 2**13
 
-# A plain call pads a matrix to one of this many sizes in each doubling. Its rows, which vary the
-# more often, and its columns grow by at least these steps.
-SIZES_PER_DOUBLING = 8
+# A plain call pads the rows of a matrix, which vary the more often, and its columns by such steps.
 LEAST_STEPS = 16, 8
 # A wide matrix with more entries than this is left as it is, since its copy could take as long as
 # its solve.
@@ -214,15 +213,11 @@ def padded_shape(task: Task) -> tuple[int, int] | None:
     m, n = problem.A.shape
     if task.rule != "gap" or m * n > (svd.MAX_ENTRIES if m > n else PADDED_ENTRIES):
         return None
-    rows, columns = map(_rounded_up, (m, n), LEAST_STEPS)
+    rows, columns = map(rounded_up, (m, n), LEAST_STEPS)
     if problem.analyses or type(h.function) is not L1 or h.box is not None:
         columns = n
     # A tall matrix is solved in another way than a wide one, so each stays what it is.
     return (rows, min(columns, rows - 1)) if m > n else (min(rows, columns), columns)
-
-
-def _rounded_up(length: int, least_step: int) -> int:
-    return length + -length % max(least_step, (1 << length.bit_length() - 1) // SIZES_PER_DOUBLING)
 
 
 def make_plan(batch: Batch, device: Device) -> Plan:

@@ -4,7 +4,6 @@ A vmapped loop would step every member until the slowest ends. Here work goes to
 members that need it.
 """
 
-import functools
 from collections.abc import Callable
 from typing import Any
 
@@ -73,12 +72,13 @@ def at_once(
     work: Callable[[Task, Run], Run], due: Callable[[Task, Run], Array], batch: Batch, runs: Run
 ) -> Run:
     """Do `work` on every member, with no loop, and keep the result for those that are `due`."""
+    return _where(batch.map(due, runs), batch.map(work, runs), runs)
 
-    def one(task: Task, run: Run) -> Run:
-        choose = functools.partial(jnp.where, due(task, run))
-        return jax.tree.map(lambda a, b: a if a is b else choose(a, b), work(task, run), run)
 
-    return batch.map(one, runs)
+def _where(waiting: Array, changed: Run, runs: Run) -> Run:
+    """Keep the changes of the members that were `waiting`."""
+    choose = jax.vmap(jnp.where) if waiting.ndim else jnp.where
+    return jax.tree.map(lambda a, b: a if a is b else choose(waiting, a, b), changed, runs)
 
 
 def _on_chunk(
@@ -87,11 +87,7 @@ def _on_chunk(
     """Do `work` on the first members that are `waiting`. Others fill up the chunk, to no effect."""
     size = len(waiting)
     if chunk == size:
-        return jax.tree.map(
-            lambda old, new: old if new is old else jax.vmap(jnp.where)(waiting, new, old),
-            runs,
-            work(batch, runs),
-        )
+        return _where(waiting, work(batch, runs), runs)
     places = jax.lax.iota(jnp.int32, size) + jnp.where(waiting, 0, size).astype(jnp.int32)
     places = jnp.min(places) if chunk == 1 else jax.lax.sort(places)[:chunk]
     first = jax.tree.map(lambda a: a.at[places % size].get(mode="clip"), runs)

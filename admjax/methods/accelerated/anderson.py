@@ -70,7 +70,7 @@ def _eliminate(pivot: Array, system: Array) -> Array:
 
 
 def _gram(moves: Array) -> Array:
-    """One product of two such flat matrices is slow everywhere. A CPU takes a row at a time."""
+    """A CPU takes a row at a time, in a loop. An accelerator takes one sum."""
     flat = moves.reshape(len(moves), -1)
     if for_accelerator():
         return jnp.sum(real_product(flat[:, None], flat[None]), -1)

@@ -134,14 +134,15 @@ def step(problem: Problem, state: State, relaxation: Array) -> State:
     return _averaged(state, x, relaxation)
 
 
-def block(problem: Problem, state: State, relaxations: Array) -> list[State]:
-    """The state after each of these steps. If tensor cores can help, they multiply the moves.
+def suits_tensor_cores(problem: Problem) -> bool:
+    """Tell whether `steps_by_moves` gains on the plain steps."""
+    narrow = jnp.finfo(problem.b.dtype).bits == 32
+    return applies(problem) and narrow and _unpermuted(problem)[0].by_matrices
 
-    A barrier keeps XLA from fusing each step with those before it, so that all share their kernels.
-    """
+
+def steps_by_moves(problem: Problem, state: State, relaxations: Array) -> list[State]:
+    """The state after each of these steps. All but the first multiply only their moves, roughly."""
     (B, _), h, beta = _unpermuted(problem), problem.direct(), state.beta
-    if not (B.by_matrices and jnp.finfo(beta.dtype).bits == 32):
-        return [state := optimization_barrier(step(problem, state, a)) for a in relaxations]
     x = h.prox(state.u, beta)
     r = _residual(problem, state, w := 2 * x - state.u)
     states = [_averaged(_y_step(problem, state, r), x, relaxations[0])]

@@ -6,6 +6,7 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 from jax import Array
+from jax.lax import optimization_barrier
 
 from admjax._control import when
 from admjax._inputs import as_real
@@ -91,10 +92,17 @@ class Accelerated(Method):
         )
 
     def unrolled_steps(self, problem: Problem, state: State, wanted: Array) -> list[State]:
-        """With no relaxation a step stays where it is, which costs less than choosing a state."""
+        """With no relaxation a step stays where it is, which costs less than choosing a state.
+
+        A barrier keeps XLA from fusing a step with those before it, so all share their kernels.
+        """
         if type(self).step is not Accelerated.step:
             return super().unrolled_steps(problem, state, wanted)
-        inners = splitting_of(problem).block(problem, state.inner, self.relaxation * wanted)
+        step, now, relaxations = splitting_of(problem).step, state.inner, self.relaxation * wanted
+        if douglas_rachford.suits_tensor_cores(problem):
+            inners = douglas_rachford.steps_by_moves(problem, now, relaxations)
+        else:
+            inners = [now := optimization_barrier(step(problem, now, a)) for a in relaxations]
         return [replace(state, inner=inner) for inner in inners]
 
     def adapt(self, problem: Problem, state: State, moves: Any) -> State:

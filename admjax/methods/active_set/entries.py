@@ -2,7 +2,6 @@
 
 import jax
 import jax.numpy as jnp
-import numpy as np
 from jax import Array
 
 from admjax._indexing import places_of, take
@@ -47,8 +46,7 @@ class Chosen:
 
     def __init__(self, active: Array, size: int) -> None:
         self.active, self.whole = active, size == len(active)
-        self.slots = jnp.cumsum(active, dtype=np.int32) - 1
-        self.places = places_of(active, self.slots, size)
+        self.places, self.slots = places_of(active, size)
         self.used = active if self.whole else self.places < len(active)
 
     def of(self, rows: Array) -> Array:

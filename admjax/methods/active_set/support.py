@@ -138,8 +138,7 @@ class _Support:
     def __init__(self, shared: System, chosen: Array) -> None:
         self.shared, self.chosen = shared, chosen
         self.sizes = shared.sizes
-        self.slots = jnp.cumsum(chosen, dtype=np.int32) - 1
-        self.places = places_of(chosen, self.slots, self.sizes[-1])
+        self.places, self.slots = places_of(chosen, self.sizes[-1])
         self.used = self.places < len(chosen)
 
     def solve(self, sides: Array) -> Array:

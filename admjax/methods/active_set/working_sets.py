@@ -84,7 +84,7 @@ class ColumnSet:
     """The columns that are `chosen`, as an operator of any of these `sizes` but the last."""
 
     def __init__(self, columns: Columns, chosen: Array, sizes: tuple[int, ...]) -> None:
-        self.places = places_of(chosen, jnp.cumsum(chosen, dtype=np.int32) - 1, sizes[-2])
+        self.places, _ = places_of(chosen, sizes[-2])
         self.index = jnp.minimum(self.places, len(chosen) - 1)
         self.restriction = columns.restriction(self.index)
 

@@ -13,6 +13,7 @@ from admjax._indexing import sum_into, take
 from admjax._inputs import Shape, aligned
 from admjax._numerics import abs2
 from admjax._precision import inexact_dtype, multiply, real_dtype
+from admjax._programs import rounded_up
 from admjax._pytree import pytree, replace, static
 from admjax.operators.base import Columns, Operator, holding
 from admjax.operators.matrices.reading import Compressed
@@ -21,9 +22,7 @@ from admjax.operators.matrices.reading import Compressed
 # of these that gives the average column this many slices, so padding adds at most a third.
 WIDTHS = 1, 2, 4, 8
 LEAST_SLICES = 3
-# The number of slices is rounded up, so that similar matrices share a compiled program: to one of
-# this many sizes in each doubling, and to a multiple of a step that costs a product no time.
-SIZES_PER_DOUBLING = 4
+# The number of slices is rounded up, to a multiple of a step that costs a product no time.
 LEAST_STEP = 256
 # Padding takes turns among this many rows past the last. In one, each addition would wait for the
 # one before it, which makes a product twice as slow.
@@ -114,11 +113,11 @@ def _(entries: Compressed) -> Sparse:
     lengths = (entries.starts[1:] - entries.starts[:-1]).astype("int32")
     starts = _starts(-(-lengths // width))
     if isinstance(data, Array):
-        count = _rounded((len(data) + n * (width - 1)) // width)
+        count = rounded_up(max((len(data) + n * (width - 1)) // width, 1), LEAST_STEP)
         shifts = take(width * starts - entries.starts, _owners(entries.starts, len(data)))
         places: Any = jax.lax.iota(shifts.dtype, len(data)) + shifts
     else:
-        count = _rounded(int(starts[-1]))
+        count = rounded_up(max(int(starts[-1]), 1), LEAST_STEP)
         gaps = width * np.diff(starts[:-1], append=count) - lengths
         places = np.repeat(np.tile([True, False], n), np.c_[lengths, gaps].ravel())
 
@@ -136,11 +135,6 @@ def _(entries: Compressed) -> Sparse:
     rows = laid_out(entries.rows, m + np.arange(LEAST_STEP, dtype=np.int32) % SPARE_ROWS)
     columns, starts = jax.device_put((_owners(starts, count), starts))
     return Sparse(data, rows, columns, starts, (m, n))
-
-
-def _rounded(count: int) -> int:
-    count = max(count, 1)
-    return count + -count % max(LEAST_STEP, (1 << count.bit_length() - 1) // SIZES_PER_DOUBLING)
 
 
 def _starts(lengths: Any) -> Any:

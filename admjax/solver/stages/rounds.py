@@ -34,6 +34,9 @@ from admjax.solver.stages.verify import verify
 # The first stage aims at this share of `tol`. Rounding widens the certified gap, and one answer
 # that is refused costs a factorisation.
 AIM = 0.75
+# A guess needs no round below this share of that. Along a path, the line through two answers
+# magnifies their rounding as much as their error, and only the certificate sees it.
+GUESS = 1 / 3
 
 
 def take_round(solver: ActiveSet, task: Task, run: Run) -> Run:
@@ -62,7 +65,9 @@ def before_iteration(plan: Plan, has_free: bool, batch: Batch) -> Run:
     def look(task: Task, run: Run) -> Run:
         """Estimate the error, for the first round's aim. It is left out of the history."""
         at = solver.residuals(task.problem, run.state)
-        return replace(observe(task, replace(run, history=None), at, 0, 0)[0], history=run.history)
+        seen, _ = observe(task, run.update(history=None, goal=GUESS * run.goal), at, 0, 0)
+        error = jnp.where(seen.stage == ITERATE, jnp.maximum(seen.error, run.goal), seen.error)
+        return seen.update(history=run.history, goal=run.goal, error=error)
 
     def solve(some: Batch, runs: Run) -> Run:
         work = functools.partial(take_round, solver)
@@ -79,7 +84,9 @@ def before_iteration(plan: Plan, has_free: bool, batch: Batch) -> Run:
         return (runs.state, carry[0]), runs
 
     def judge(task: Task, run: Run) -> Run:
-        own = solver.residuals(task.problem, run.state)
+        # In 32-bit, their drift along a path could not be told from rounding.
+        wide = run.figures.dtype == jnp.float64
+        own = solver.residuals(task.problem, run.state) if wide else None
         # Only the iteration can tell that a solve has stalled.
         run = verify(plan, has_free, task, run.update(pause_at=NEVER), own)
         return replace(run, state=None, penalties=jnp.zeros(2, run.certified.dtype))

@@ -6,13 +6,12 @@ It offers the same functions as `douglas_rachford`.
 
 from admjax.methods.accelerated.primal_dual.answer import costs, point, signal
 from admjax.methods.accelerated.primal_dual.balance import REBALANCED, rebalance, steer
-from admjax.methods.accelerated.primal_dual.iteration import block, step, sweep
+from admjax.methods.accelerated.primal_dual.iteration import step, sweep
 from admjax.methods.accelerated.primal_dual.start import init, resume, with_step
 from admjax.methods.accelerated.primal_dual.state import penalties, weights
 
 __all__ = [
     "REBALANCED",
-    "block",
     "costs",
     "init",
     "penalties",

@@ -22,11 +22,6 @@ def step(problem: Problem, state: State, relaxation: Array) -> State:
     return _step(problem, split_of(problem), state, relaxation)
 
 
-def block(problem: Problem, state: State, relaxations: Array) -> list[State]:
-    """The state after each of these steps. With the barrier, all of them share their kernels."""
-    return [state := jax.lax.optimization_barrier(step(problem, state, a)) for a in relaxations]
-
-
 def sweep(problem: Problem, state: State) -> tuple[list[Array], Start]:
     """Return the move of an unrelaxed step, and its x, y and v. M only preconditions it."""
     split = split_of(problem)
