@@ -47,8 +47,8 @@ def measure(
 ) -> tuple[Residuals, Residuals, int]:
     """Return the residuals from fresh products, a sample of their rounding, and the uses of A.
 
-    If they are to be taken `closely`, a small matrix gives them a third more digits. Given the
-    `own` residuals of an active set, the sample is their difference from the fresh ones.
+    If they are to be taken `closely`, a small matrix gives them a third more digits. If not, given
+    the `own` residuals of an active set, the sample is their difference from the fresh ones.
     """
     A, W, x, y, v = problem.A, problem.transform, pair.x, pair.y, pair.v
     assert y is not None
@@ -57,7 +57,7 @@ def measure(
         r, dr, calls = remainder(problem, x)
         minus_z, dz = _subtract(problem, 0 * x, [K.H for K in parts], y, jnp.max(jnp.abs(y)))
         z, calls = -minus_z, 2 * calls
-    elif own is not None:
+    elif own is not None and not closely:
         three, margin = _three(problem), _margin(problem)
         r, z, calls = problem.b - A.apply(three * x) / 3, A.adjoint(three * y) / 3, 2
         # Moves that were multiplied in 32-bit leave more in its r than any rounding could.
