@@ -26,8 +26,8 @@ from admjax.problem.model import Problem, Start
 CONTINUATION = 0.62
 # Basis pursuit takes its support from the lasso at this share of the largest mu.
 PURSUIT = 3e-3
-# Steps between looks at the support. It has settled when they change at most one sign. A step costs
-# far less than the factorisation that would mend that sign.
+# Steps between looks at the support. It has settled when they change at most two signs. A step
+# costs far less than the factorisation that would mend them.
 BLOCK = 4
 # The iteration is far the quicker if the support outgrows the rows while mu is this much too high.
 CROWDED = 2.5
@@ -114,7 +114,7 @@ class ExactSolve(ActiveSet):
             signs, steps = jnp.sign(now.inner.x), now.steps + BLOCK
             moved = signs != jnp.sign(carry[0].inner.x)
             changes, count = (jnp.sum(a, dtype=np.float32) for a in (moved, signs != 0))
-            settled = (now.level == now.floor) & (changes <= 1)
+            settled = (now.level == now.floor) & (changes <= 2)
             crowded = (count > len(self.system.A)) & (now.level > CROWDED * now.floor)
             lost = now.lost | crowded | (2 * steps >= self.budget) | ~(now.level > 0)
             return now._replace(steps=steps, lost=lost), lost | settled
