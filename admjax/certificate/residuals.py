@@ -8,19 +8,17 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from admjax._numerics import clip, epsilon, inner, leading_digits, noise, norm, ratio
+from admjax._numerics import epsilon, inner, leading_digits, noise, norm, ratio
 from admjax._tuning import full_precision
 from admjax.certificate.free import column_lengths, ignores_constants, radii
 from admjax.operators import Operator
 from admjax.problem.model import Point, Problem, Start
-from admjax.problem.scaling import is_small, over
+from admjax.problem.scaling import is_small
 
 # Two products that round differently are compared, and this many times their difference allowed.
 MARGIN = 1.25
 # A blur by the FFT is wrong on a constant by up to this many roundings.
 HELD = 2
-# No product with x is wrong by this many roundings of the sum of its terms' lengths.
-DRIFT = 10_000
 
 
 class Residuals(NamedTuple):
@@ -42,13 +40,10 @@ def at_hand(problem: Problem, point: Point) -> Residuals:
     return Residuals(x, r, point.y, point.Aty - W.adjoint(point.v), W.apply(x), point.v)
 
 
-def measure(
-    problem: Problem, pair: Start, closely: bool, own: Residuals | None = None
-) -> tuple[Residuals, Residuals, int]:
+def measure(problem: Problem, pair: Start, closely: bool) -> tuple[Residuals, Residuals, int]:
     """Return the residuals from fresh products, a sample of their rounding, and the uses of A.
 
-    If they are to be taken `closely`, a small matrix gives them a third more digits. If not, given
-    the `own` residuals of an active set, the sample is their difference from the fresh ones.
+    If they are to be taken `closely`, a small matrix gives them a third more digits.
     """
     A, W, x, y, v = problem.A, problem.transform, pair.x, pair.y, pair.v
     assert y is not None
@@ -57,12 +52,6 @@ def measure(
         r, dr, calls = remainder(problem, x)
         minus_z, dz = _subtract(problem, 0 * x, [K.H for K in parts], y, jnp.max(jnp.abs(y)))
         z, calls = -minus_z, 2 * calls
-    elif own is not None and not closely:
-        three, margin = _three(problem), _margin(problem)
-        r, z, calls = problem.b - A.apply(three * x) / 3, A.adjoint(three * y) / 3, 2
-        # Moves that were multiplied in 32-bit leave more in its r than any rounding could.
-        most = DRIFT * epsilon(x) * jnp.sum(over(jnp.abs(x), problem.scaling.columns))
-        dr, dz = margin * clip(own.r - r, most, norm(own.r - r)), margin * (own.z - z)
     else:
         (Ax, z), (dr, dz) = _with_rounding(problem, lambda x, y: (A.apply(x), A.adjoint(y)), x, y)
         r, calls = problem.b - Ax, 4
@@ -115,21 +104,13 @@ def _subtract(
 
 def _with_rounding(problem: Problem, products: Callable[..., Any], *given: Any) -> tuple[Any, Any]:
     """Three times the input rounds differently, so it shows how much these products round here."""
-    three, margin = _three(problem), _margin(problem)
+    three = 3 + problem.zero(()).real  # As a constant, the compiler could cancel it.
     # A CPU's plan may be exported to a GPU.
     with full_precision(not problem.trusted):
         once, thrice = products(*given), products(*(three * a for a in given))
+    # Centring and weighting have rounded A and b too, each by about as much as a product rounds.
+    margin = MARGIN if problem.samples is None else 2 * MARGIN
     return once, jax.tree.map(lambda a, b: margin / 3 * (b - 3 * a), once, thrice)
-
-
-def _three(problem: Problem) -> Array:
-    """As a constant, the compiler could cancel it."""
-    return 3 + problem.zero(()).real
-
-
-def _margin(problem: Problem) -> float:
-    """Centring and weighting have rounded A and b too, each by about as much as a product does."""
-    return MARGIN if problem.samples is None else 2 * MARGIN
 
 
 def norm_of_b(problem: Problem) -> Array:

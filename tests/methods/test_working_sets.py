@@ -11,8 +11,6 @@ from jax.experimental.sparse import BCOO
 import admjax
 from admjax import Status
 from admjax import operators as ops
-from admjax.certificate.residuals import Residuals, measure
-from admjax.problem.model import Start
 from admjax.solver import driver
 
 pytestmark = pytest.mark.cpu
@@ -139,19 +137,6 @@ def test_the_guesses_along_a_32_bit_path_are_certified():
         b = tall[:, :4] @ np.float32(noise(rng, 4)) + np.float32(1e-3 * noise(rng, N))
         mus = np.abs(b @ tall).max() * np.geomspace(1, 1e-2, 100, dtype=np.float32)
         assert admjax.lasso_path(tall, b, mus).converged.all()
-
-
-@pytest.mark.parametrize(("drift", "most"), [(0, 10), (1e-7, 1e6)])
-def test_own_residuals_give_a_sample_as_large_as_the_rounding(drift, most):
-    lasso = admjax.Problem(A, B, admjax.L1(), admjax.Squares(0.1))
-    x, y = noise(np.random.default_rng(0), N), noise(np.random.default_rng(1), M)
-    own = Residuals(x, (B - A @ x) * (1 + drift), y, y @ A)
-    at, sample, calls = measure(lasso, Start(x, y), False, own)
-    exact = B - np.longdouble(A) @ x, y @ np.longdouble(A)
-    assert calls == 2
-    for found, guess, right in zip((at.r, at.z), (sample.r, sample.z), exact, strict=True):
-        error = np.linalg.norm(np.asarray(found) - right)
-        assert 0.8 * error <= np.linalg.norm(guess) <= most * error
 
 
 @pytest.mark.slow

@@ -84,11 +84,8 @@ def before_iteration(plan: Plan, has_free: bool, batch: Batch) -> Run:
         return (runs.state, carry[0]), runs
 
     def judge(task: Task, run: Run) -> Run:
-        # In 32-bit, their drift along a path could not be told from rounding.
-        wide = run.figures.dtype == jnp.float64
-        own = solver.residuals(task.problem, run.state) if wide else None
         # Only the iteration can tell that a solve has stalled.
-        run = verify(plan, has_free, task, run.update(pause_at=NEVER), own)
+        run = verify(plan, has_free, task, run.update(pause_at=NEVER))
         return replace(run, state=None, penalties=jnp.zeros(2, run.certified.dtype))
 
     runs = batch.map(begin)

@@ -38,17 +38,17 @@ LEEWAY_GROWTH = 4
 SURPRISE = 10
 
 
-def verify(plan: Plan, repairs: bool, task: Task, run: Run, own: Residuals | None = None) -> Run:
+def verify(plan: Plan, repairs: bool, task: Task, run: Run) -> Run:
     """Certify the best point from fresh products, and say whether the run ends.
 
     y is first moved only off the free columns. If rounding then keeps the gap wide, the point comes
     back as REPAIR, for all the active ones. Without `repairs`, y is not moved at all,
-    and a point that is refused for want of that comes back too. `own` is for `measure`.
+    and a point that is refused for want of that comes back too.
     """
     problem, tol, samples = task.problem, task.tol, task.problem.samples
     # The certificate is for x less any offset, but an infeasibility is relative to all of b.
     shifted_problem = replace(run.iterated(problem), b=problem.b)
-    at, noise, calls, needed = _measured(repairs, task, run, own)
+    at, noise, calls, needed = _measured(repairs, task, run)
     stored = as_stored(problem, at, run.offset, tol)
     rounded = Rounding(noise, stored.at, stored.slip)
     certificate = certify(shifted_problem, at, run.reach, run.outlying, rounded)
@@ -83,12 +83,10 @@ def verify(plan: Plan, repairs: bool, task: Task, run: Run, own: Residuals | Non
     return run.update(**scalars | {"calls": calls + stored.calls})
 
 
-def _measured(
-    repairs: bool, task: Task, run: Run, own: Residuals | None
-) -> tuple[Residuals, Residuals, Array, Any]:
+def _measured(repairs: bool, task: Task, run: Run) -> tuple[Residuals, Residuals, Array, Any]:
     """Return the residuals, their rounding, the uses of A, and whether they needed a repair."""
     problem, again = run.iterated(task.problem), run.stage == REPAIR
-    at, noise, calls = measure(problem, run.best, repairs, own)
+    at, noise, calls = measure(problem, run.best, repairs)
     noise = noise if run.remainder is None else noise._replace(r=noise.r + run.remainder[1])
     found = at, noise, run.calls + calls
     if not is_possible(problem):
