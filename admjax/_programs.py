@@ -139,7 +139,8 @@ def planned(function: Callable[..., T]) -> Callable[..., T]:
 
 
 def rounded_up(size: int, least_step: int) -> int:
-    """The next size that has a program, in steps of at least this."""
+    """The next positive size that has a program, in steps of at least this."""
+    size = max(size, 1)
     return size + -size % max(least_step, (1 << size.bit_length() - 1) // SIZES_PER_DOUBLING)
 
 

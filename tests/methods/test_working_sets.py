@@ -139,6 +139,23 @@ def test_the_guesses_along_a_32_bit_path_are_certified():
         assert admjax.lasso_path(tall, b, mus).converged.all()
 
 
+@pytest.mark.usefixtures("no_factorisation")
+def test_a_32_bit_path_of_groups_is_certified():
+    labels = np.arange(N) // 5
+    sizes = lambda x: np.bincount(labels, x**2) ** 0.5  # noqa: E731
+    for seed in range(8):
+        rng = np.random.default_rng(seed)
+        b = A @ (noise(rng, N) * (labels < 4)) + 0.01 * noise(rng, M)
+        mus = np.float32(sizes(b @ A).max() * np.geomspace(1, 1e-2, 50))
+        path = admjax.solve(
+            np.float32(A), np.float32(b), admjax.GroupL2(groups=labels), admjax.Squares(mus)
+        )
+        assert path.converged.all()
+        for i, mu in enumerate(mus):
+            one = jax.tree.map(lambda field: field[i], path)  # noqa: B023
+            assert true_gap(A, b, mu, one, sizes) <= 1e-4
+
+
 @pytest.mark.slow
 def test_adm_goes_on_where_working_sets_are_slow_or_of_no_use():
     nearly_equal = np.cumsum(A, 1) / N**0.5

@@ -113,11 +113,11 @@ def _(entries: Compressed) -> Sparse:
     lengths = (entries.starts[1:] - entries.starts[:-1]).astype("int32")
     starts = _starts(-(-lengths // width))
     if isinstance(data, Array):
-        count = rounded_up(max((len(data) + n * (width - 1)) // width, 1), LEAST_STEP)
+        count = rounded_up((len(data) + n * (width - 1)) // width, LEAST_STEP)
         shifts = take(width * starts - entries.starts, _owners(entries.starts, len(data)))
         places: Any = jax.lax.iota(shifts.dtype, len(data)) + shifts
     else:
-        count = rounded_up(max(int(starts[-1]), 1), LEAST_STEP)
+        count = rounded_up(int(starts[-1]), LEAST_STEP)
         gaps = width * np.diff(starts[:-1], append=count) - lengths
         places = np.repeat(np.tile([True, False], n), np.c_[lengths, gaps].ravel())
 
